@@ -1,0 +1,1 @@
+"""The objects that users hold, which tie the other packages together."""

@@ -1,0 +1,1 @@
+"""Expressions and terms: parse, check, and evaluate over a history."""

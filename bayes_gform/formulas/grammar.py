@@ -1,0 +1,165 @@
+"""R's formula algebra: text to a response and a list of terms, each a product of factors."""
+
+import ast
+import functools
+import re
+from dataclasses import dataclass, field
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError
+from bayes_gform.formulas import syntax
+from bayes_gform.formulas.syntax import QUOTED, TERM_FUNCTIONS, Call
+
+SITE = "site"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One of the things that a term multiplies. ``kind`` is a term function, ``SITE``, or "" for a bare expression."""
+
+    identity: str
+    text: str = field(compare=False)
+    kind: str = field(compare=False)
+    arguments: dict[str, ast.expr] = field(compare=False)
+
+
+Product = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Terms:
+    intercept: bool
+    products: tuple[Product, ...]
+
+    @property
+    def names(self) -> set[str]:
+        trees = [tree for product in self.products for factor in product for tree in factor.arguments.values()]
+        return set().union(*map(syntax.names_in, trees))
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    transform: str | None
+    terms: Terms
+
+
+@functools.lru_cache(maxsize=1024)
+def parse_formula(text: str) -> Formula:
+    syntax.check_length(text)
+    sides = _split(text, "~")
+    if len(sides) != 2:
+        raise StudyError(f'A formula has one ~, as in "death ~ age + treated". {syntax.excerpt(text)} does not.')
+    match syntax.parse_python(sides[0][1]):
+        case ast.Name(id=response):
+            return Formula(response, None, parse_terms(sides[1][1]))
+        case ast.Call(func=ast.Name(id="log" | "sqrt" as transform), args=[ast.Name(id=response)], keywords=[]):
+            return Formula(response, transform, parse_terms(sides[1][1]))
+    raise StudyError("The left of a formula is a column x, log(x) or sqrt(x). Compute anything else in [data.columns].")
+
+
+@functools.lru_cache(maxsize=1024)
+def parse_terms(text: str) -> Terms:
+    """The right side of a formula."""
+    syntax.check_length(text)
+    intercept, kept = True, []
+    for sign, piece in _split(text.strip().removeprefix("~"), "+-"):
+        if piece in ("0", "1"):
+            intercept = (piece == "1") != (sign == "-")
+        else:
+            kept.append((sign, piece))
+    products = _sum(kept, 0)
+    if any(len(product) > 1 and any(factor.kind in ("s", SITE) for factor in product) for product in products):
+        raise StudyError(
+            "s() and (1 | site) cannot be part of an interaction. For a curve in each group, write s(x, by=g)."
+        )
+    if not intercept and not products:
+        raise StudyError("The formula has no terms. Write 1 for an intercept alone.")
+    return Terms(intercept, tuple(products))
+
+
+def _split(text: str, operators: str) -> list[tuple[str, str]]:
+    """The pieces between operators outside brackets and quotes, each with the operator before it."""
+    pieces, depth, start, sign = [], 0, 0, ""
+    for token in re.finditer(rf"{QUOTED}|\*\*|.", text, re.DOTALL):
+        depth += (token[0] in ("(", "[")) - (token[0] in (")", "]"))
+        if depth < 0:
+            break
+        if depth == 0 and len(token[0]) == 1 and token[0] in operators:
+            pieces.append((sign, text[start : token.start()].strip()))
+            start, sign = token.end(), token[0]
+    if depth != 0:
+        raise StudyError(f"The brackets do not match in {syntax.excerpt(text)}.")
+    pieces.append((sign, text[start:].strip()))
+    if len(pieces) > 1 and not pieces[0][1] and pieces[1][0] == "-":
+        del pieces[0]
+    if not all(piece for _, piece in pieces):
+        raise StudyError(f"Something is missing beside an operator in {syntax.excerpt(text)}.")
+    return pieces
+
+
+def _distinct(products: list[Product]) -> list[Product]:
+    by_factors: dict[frozenset[Factor], Product] = {}
+    for product in products:
+        by_factors.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
+    if len(by_factors) > limits.TERMS:
+        raise StudyError(
+            f"The formula expands to more than {limits.TERMS} terms, which is the limit. Use fewer interactions."
+        )
+    return list(by_factors.values())
+
+
+def _sum(pieces: list[tuple[str, str]], depth: int) -> list[Product]:
+    products: list[Product] = []
+    for sign, piece in pieces:
+        crossed: list[Product] = []
+        for _, part in _split(piece, "*"):
+            new = _interaction(part, depth)
+            crossed = _distinct([*crossed, *new, *(left + right for left in crossed for right in new)])
+        if sign == "-":
+            removed = {frozenset(product) for product in crossed}
+            if not removed & {frozenset(product) for product in products}:
+                raise StudyError(f"'- {piece}' removes a term that is not there. For a difference, write I(a - b).")
+            products = [product for product in products if frozenset(product) not in removed]
+        else:
+            products = _distinct(products + crossed)
+    return products
+
+
+def _interaction(text: str, depth: int) -> list[Product]:
+    products: list[Product] = [()]
+    for _, part in _split(text, ":"):
+        new = _operand(part, depth)
+        products = _distinct([left + right for left in products for right in new])
+    return products
+
+
+def _operand(text: str, depth: int) -> list[Product]:
+    if depth > limits.EXPRESSION_DEPTH:
+        raise syntax.too_deep()
+    if not (text.startswith("(") and text.endswith(")")):
+        return [(_factor(text),)]
+    halves = _split(text[1:-1], "|")
+    if len(halves) == 1:
+        return _sum(_split(text[1:-1], "+-"), depth + 1)
+    if len(halves) != 2 or halves[0][1] != "1":
+        raise StudyError(f"Only random intercepts, as in (1 | site), are supported; {syntax.excerpt(text)} is not.")
+    tree = syntax.parse_expression(halves[1][1])
+    return [(Factor(f"{SITE} {ast.dump(tree)}", f"(1 | {halves[1][1]})", SITE, {"x": tree}),)]
+
+
+def _factor(text: str) -> Factor:
+    tree = syntax.parse_python(text)
+    label = " ".join(text.split())
+    if isinstance(tree, ast.Call) and (call := Call.of(tree)).name in TERM_FUNCTIONS:
+        arguments = call.bind(*TERM_FUNCTIONS[call.name])
+        for argument in arguments.values():
+            for item in argument.elts if isinstance(argument, ast.List | ast.Tuple) else [argument]:
+                syntax.check_expression(item)
+        syntax.check_expression(arguments["x"])
+        return Factor(ast.dump(tree), label, call.name, arguments)
+    if not isinstance(tree, ast.Name | ast.Call):
+        raise StudyError(
+            f"In a formula, arithmetic and comparisons go inside I(): write I({label[:60].replace('^', '**')})."
+        )
+    return Factor(ast.dump(tree), label, "", {"x": syntax.parse_expression(text)})

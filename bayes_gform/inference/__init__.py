@@ -1,0 +1,1 @@
+"""Priors, blocks, the joint PyMC model, samplers and the posterior mode."""

@@ -1,0 +1,1 @@
+"""An analysis run many times: bootstrap, imputations and sensitivity grids."""

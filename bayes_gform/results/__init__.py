@@ -1,0 +1,1 @@
+"""Labelled draws, tables, contrasts, saving and loading."""

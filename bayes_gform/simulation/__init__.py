@@ -1,0 +1,1 @@
+"""Regimes, the compiled forward simulation, and measures."""

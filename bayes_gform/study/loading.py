@@ -1,0 +1,49 @@
+"""Study files on disk."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError
+
+
+def read_study_file(path: Path) -> dict[str, Any]:
+    """A study file's keys, with the data's path made independent of the working folder."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.STUDY_FILE_BYTES + 1)
+    except OSError as error:
+        raise StudyError(f"Cannot read the study file {path}: {error.strerror}.") from None
+    if len(content) > limits.STUDY_FILE_BYTES:
+        raise StudyError(f"{path} is over {limits.STUDY_FILE_BYTES:,} bytes. Is it the data, and not the study file?")
+    keys = parse_study_text(_decode(content), path.name)
+    data = keys.get("data")
+    if isinstance(data, dict) and isinstance(data.get("file"), str):
+        if any(character < " " for character in data["file"]):
+            raise StudyError("The data's path holds a backslash that TOML read as an escape. Write it with / instead.")
+        data["file"] = str(path.absolute().parent / data["file"].replace("\\", "/"))
+    return keys
+
+
+def parse_study_text(text: str, name: str = "The study") -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+            hint = " It holds curly quotes, as word processors write them: use straight ones."
+        elif "\\" in text:
+            hint = " Write a Windows path with / in place of \\, or in single quotes."
+        raise StudyError(f"{name} is not valid TOML: {error}.{hint}") from None
+
+
+def _decode(content: bytes) -> str:
+    """TOML is UTF-8, but Windows editors also save UTF-16, a byte-order mark or their code page."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")

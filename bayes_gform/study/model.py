@@ -1,0 +1,124 @@
+"""``[[model]]``: one variable's regression on what came before it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from bayes_gform.errors import StudyError
+from bayes_gform.formulas.grammar import Formula, parse_formula
+from bayes_gform.study.base import Expression, Spec
+from bayes_gform.study.latent import Dead, Misclassification, MissingCause
+from bayes_gform.study.priors import SlopePrior
+
+FamilyName = Literal[
+    "binary",
+    "normal",
+    "student_t",
+    "truncated_normal",
+    "hurdle",
+    "categorical",
+    "ordinal",
+    "poisson",
+    "negative_binomial",
+    "event",
+    "censoring",
+    "cause",
+]
+CONTINUOUS = ("normal", "student_t", "truncated_normal", "hurdle")
+_COVARIATES = ("binary", *CONTINUOUS, "categorical", "ordinal", "poisson", "negative_binomial")
+_FAMILIES_OF_KEY = {
+    "absorbing": ("binary",),
+    "otherwise": _COVARIATES,
+    "at": _COVARIATES,
+    "when": (*_COVARIATES, "event", "censoring"),
+    "lower": ("truncated_normal",),
+    "upper": ("truncated_normal",),
+    "levels": ("categorical", "ordinal", "cause"),
+    "of": ("cause",),
+    "misclassification": ("cause",),
+    "missing": ("cause",),
+    "dead": ("censoring",),
+}
+
+
+def _clip(value: Any) -> bool | tuple[float, float]:
+    if isinstance(value, bool):
+        return value
+    is_pair = isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(end, int | float) for end in value)
+    if not is_pair or not value[0] < value[1]:
+        raise StudyError("Give true, false, or [low, high] with the lower limit first.")
+    return float(value[0]), float(value[1])
+
+
+class Model(Spec):
+    """One variable's regression. ``docs/study-file.md`` describes each key."""
+
+    formula: str
+    family: FamilyName
+    when: Expression | None = None
+    otherwise: Expression | None = None
+    absorbing: bool = False
+    first: Literal["observed", "modelled"] | None = None
+    at: Literal["end"] | None = None
+    by: Expression | None = None
+    clip: Annotated[Any, PlainValidator(_clip)] = True
+    lower: float | None = None
+    upper: float | None = None
+    levels: tuple[Annotated[str, Field(coerce_numbers_to_str=True)], ...] | None = None
+    prior: SlopePrior | None = None
+    term_priors: dict[str, SlopePrior] = Field(default_factory=dict)
+    of: str | None = None
+    misclassification: Misclassification | None = None
+    missing: MissingCause | None = None
+    dead: Dead | None = None
+
+    @property
+    def parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
+    @property
+    def name(self) -> str:
+        """The modelled variable."""
+        return self.parsed.response
+
+    @property
+    def is_covariate(self) -> bool:
+        """Whether the variable is drawn along each path, as treatments are too."""
+        return self.family in _COVARIATES
+
+    @property
+    def ends_follow_up(self) -> bool:
+        return self.family in ("event", "censoring")
+
+    @property
+    def starts_observed(self) -> bool:
+        """Whether the first interval's value comes from the data."""
+        return self.is_covariate and self.first != "modelled" and self.at is None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_family(self) -> Self:
+        if self.parsed.transform is not None and self.family not in ("normal", "student_t", "truncated_normal"):
+            raise StudyError(
+                f"{self.parsed.transform}() on the left needs a normal, student_t or truncated_normal family."
+            )
+        for key, families in _FAMILIES_OF_KEY.items():
+            value = getattr(self, key)
+            if value is not None and value is not False and self.family not in families:
+                raise StudyError(f"'{key}' does not apply to the {self.family} family, only to: {', '.join(families)}.")
+        if isinstance(self.clip, tuple) and self.family not in CONTINUOUS:
+            raise StudyError(f"'clip' applies to continuous variables, not to the {self.family} family.")
+        if self.first == "observed" and (not self.is_covariate or self.at):
+            raise StudyError(f"'{self.name}' is always modelled in the first interval. Remove first = \"observed\".")
+        if self.at and (self.absorbing or self.otherwise is not None):
+            raise StudyError("An outcome with at = \"end\" has one value, so 'absorbing' and 'otherwise' do not apply.")
+        if self.otherwise is not None and self.when is None:
+            raise StudyError("'otherwise' is the value where 'when' fails, so it needs 'when'.")
+        if self.family == "truncated_normal" and self.lower is None and self.upper is None:
+            raise StudyError("The truncated_normal family needs a bound: give the key 'lower', 'upper' or both.")
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise StudyError("'lower' must be below 'upper'.")
+        if self.family == "cause" and self.of is None:
+            raise StudyError("The cause family needs 'of', the event whose causes these are.")
+        if self.levels is not None and len(set(self.levels)) < max(len(self.levels), 2):
+            raise StudyError("'levels' needs two or more different labels.")
+        return self

@@ -1,0 +1,113 @@
+"""``[[regime]]``: a treatment strategy."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError
+from bayes_gform.study.base import Expression, Names, Spec, checked_expression
+from bayes_gform.study.priors import FROM_PYTHON
+
+NATURAL = "natural"
+
+
+def _assignment(value: Any) -> Any:
+    if callable(value) or (isinstance(value, str) and value.startswith(FROM_PYTHON)):
+        return value
+    return checked_expression(value)
+
+
+def _written(value: Any) -> str:
+    return FROM_PYTHON + getattr(value, "__name__", "function") if callable(value) else value
+
+
+class Rule(Spec):
+    """Values to assign, or a treatment to start, between two times."""
+
+    set: dict[str, Annotated[Any, PlainValidator(_assignment), PlainSerializer(_written)]] = Field(default_factory=dict)
+    initiate: str | None = None
+    when: Expression | None = None
+    grace: Expression = "0"
+    schedule: Literal["natural", "uniform", "end"] = "natural"
+    trigger: Literal["first", "current", "sustained"] = "first"
+    start: float | None = None
+    stop: float | None = None
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return (*self.set, *([self.initiate] if self.initiate else []))
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if self.initiate is None and (self.grace, self.schedule, self.trigger) != ("0", "natural", "first"):
+            raise StudyError("'grace', 'schedule' and 'trigger' need 'initiate', the treatment to start.")
+        if self.initiate is not None and self.when is None:
+            raise StudyError("'initiate' needs 'when', the condition for starting. For at once, write when = \"1\".")
+        if self.initiate in self.set:
+            raise StudyError(f"'{self.initiate}' is both set and initiated. Choose one.")
+        if not self.targets and (self.when, self.start, self.stop) != (None, None, None):
+            raise StudyError("'when', 'start' and 'stop' need 'set' or 'initiate' beside them.")
+        if self.start is not None and self.stop is not None and self.stop < self.start:
+            raise StudyError("'stop' is before 'start'.")
+        return self
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One regime of a family, with its own name and its values for the family's parameters."""
+
+    name: str
+    rules: tuple[Rule, ...] = ()
+    prevent: tuple[str, ...] = ()
+    parameters: tuple[tuple[str, float], ...] = ()
+    family: str | None = None
+
+
+class Regime(Rule):
+    """A treatment strategy, or with ``for_`` a family of them. ``docs/study-file.md`` describes each key."""
+
+    name: str = Field(min_length=1)
+    for_: dict[str, Annotated[tuple[float, ...], Field(min_length=1)]] = Field(default_factory=dict, alias="for")
+    prevent: Names = ()
+    rules: tuple[Rule, ...] = ()
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.name == NATURAL:
+            raise StudyError(f"'{NATURAL}' is the natural course, which is always there. Choose another name.")
+        if not (self.targets or self.prevent or any(rule.targets for rule in self.rules)):
+            raise StudyError(f"The regime '{self.name}' changes nothing. Give it 'set', 'initiate' or 'prevent'.")
+        if (size := math.prod(len(values) for values in self.for_.values())) > limits.REGIMES:
+            raise StudyError(f"'for' makes {size:,} regimes; the limit is {limits.REGIMES}. Use fewer values.")
+        for parameter in self.for_:
+            if f"{{{parameter}}}" not in self.name:
+                raise StudyError(f"Put {{{parameter}}} in the name, so that each regime of the family has its own.")
+        return self
+
+    def strategies(self) -> list[Strategy]:
+        members = []
+        for values in itertools.product(*self.for_.values()):
+            parameters = tuple(zip(self.for_, values, strict=True))
+            name = self.name
+            for parameter, value in parameters:
+                name = name.replace(f"{{{parameter}}}", f"{value:.10g}")
+            family = self.name if self.for_ else None
+            members.append(Strategy(name, (self, *self.rules), self.prevent, parameters, family))
+        return members
+
+
+def expand(regimes: tuple[Regime, ...]) -> list[Strategy]:
+    """The natural course, then every member of every regime."""
+    strategies = [Strategy(NATURAL)]
+    for regime in regimes:
+        for member in regime.strategies():
+            if any(member.name == other.name for other in strategies):
+                raise StudyError(f"Two regimes are called '{member.name}'. Give each its own name.")
+            strategies.append(member)
+        if len(strategies) > limits.REGIMES + 1:
+            raise StudyError(f"The study has more than {limits.REGIMES} regimes, which is the limit. Split it.")
+    return strategies

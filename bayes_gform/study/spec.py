@@ -1,0 +1,110 @@
+"""A whole study, and the checks that need several of its parts but no data."""
+
+import json
+from collections import Counter
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from bayes_gform.errors import StudyError, raise_together, suggest
+from bayes_gform.study.base import Expression, Spec
+from bayes_gform.study.data import Data, Missing
+from bayes_gform.study.model import Model
+from bayes_gform.study.outputs import Checks, Measure, Report, Sensitivity, Simulation
+from bayes_gform.study.regime import NATURAL, Regime, Strategy, expand
+
+
+class StudySpec(Spec):
+    title: str = ""
+    reference: str = NATURAL
+    data: Data
+    derived: dict[str, Expression] = Field(default_factory=dict)
+    missing: Missing = Field(default_factory=Missing)
+    models: tuple[Model, ...] = Field(alias="model", min_length=1)
+    regimes: tuple[Regime, ...] = Field((), alias="regime")
+    measures: tuple[Measure, ...] = Field((), alias="measure")
+    simulation: Simulation = Field(default_factory=Simulation)
+    report: Report = Field(default_factory=Report)
+    checks: Checks = Field(default_factory=Checks)
+    sensitivities: tuple[Sensitivity, ...] = Field((), alias="sensitivity")
+
+    @property
+    def strategies(self) -> list[Strategy]:
+        return expand(self.regimes)
+
+    @property
+    def events(self) -> list[str]:
+        return [model.name for model in self.models if model.family == "event"]
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some parts changed, as in ``study.replace(regimes=[...])``."""
+        return type(self)(**({name: getattr(self, name) for name in type(self).model_fields} | changes))
+
+    def to_json(self) -> str:
+        """The study under its file's keys. Functions and PyMC distributions appear by name alone."""
+        return json.dumps(self.model_dump(by_alias=True, exclude_defaults=True), default=str)
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        raise_together([*self._name_clashes(), *self._broken_links(), *self._regime_faults()], StudyError)
+        return self
+
+    def _name_clashes(self) -> list[str]:
+        modelled = [model.name for model in self.models]
+        roles = [*modelled, *self.derived, *self.simulation.columns, self.data.id, self.data.time]
+        problems = [
+            f"'{name}' is defined more than once, among the models, [derived], [simulation.columns], id and time. "
+            "A variable has one definition; compute a modelled variable in [data.columns]."
+            for name, count in Counter(roles).items()
+            if count > 1
+        ]
+        for kind, names in [
+            ("measure", [*modelled, *(measure.name for measure in self.measures)]),
+            ("sensitivity analysis", [grid.name for grid in self.sensitivities]),
+        ]:
+            taken = [name for name, count in Counter(names).items() if count > max(1, modelled.count(name))]
+            problems += [f"The name '{name}' is taken. Give the {kind} another." for name in taken]
+        if "all" in self.report.groups:
+            problems.append("The group 'all' is everyone, and is always there. Choose another label.")
+        return problems
+
+    def _broken_links(self) -> list[str]:
+        problems = []
+        place = {model.name: index for index, model in enumerate(self.models)}
+        links = [(model, "of", model.of) for model in self.models if model.of is not None]
+        links += [(model, "dead.event", model.dead.event) for model in self.models if model.dead is not None]
+        for model, key, event in links:
+            if event not in self.events:
+                problems.append(
+                    f"In model '{model.name}', {key} = '{event}' is not an event.{suggest(event, self.events)}"
+                )
+            elif (place[model.name] > place[event]) != (key == "of"):
+                problems.append(f"The model '{model.name}' must come {'after' if key == 'of' else 'before'} '{event}'.")
+        for (key, event), count in Counter(link[1:] for link in links).items():
+            if count > 1:
+                problems.append(f"Only one model may have {key} = '{event}'. Merge them.")
+        return problems
+
+    def _regime_faults(self) -> list[str]:
+        names = [strategy.name for strategy in self.strategies]
+        problems = []
+        if self.reference not in names:
+            problems.append(f"The reference '{self.reference}' is not a regime.{suggest(self.reference, names)}")
+        family_of = {model.name: model.family for model in self.models}
+        fixed = {self.data.id, self.data.time, *self.derived, *self.simulation.columns}
+        for regime in self.regimes:
+            where = f"The regime '{regime.name}'"
+            for event in regime.prevent:
+                if event not in self.events:
+                    problems.append(f"{where} prevents '{event}', which is not an event.{suggest(event, self.events)}")
+            for rule in (regime, *regime.rules):
+                if rule.initiate is not None and family_of.get(rule.initiate) != "binary":
+                    problems.append(f"{where} initiates '{rule.initiate}', which needs a model of the binary family.")
+                for target in rule.set:
+                    if family_of.get(target) in ("event", "censoring", "cause"):
+                        problems.append(f"{where} cannot set '{target}'. Use 'prevent' to abolish an event.")
+                    elif target in fixed:
+                        problems.append(
+                            f"{where} cannot set '{target}': only modelled and baseline variables can be set."
+                        )
+        return problems
