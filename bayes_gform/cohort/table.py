@@ -1,6 +1,7 @@
 """The one form in which every table leaves the readers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -13,7 +14,12 @@ class Table:
     missing; yes and no are 1 and 0), ``datetime64``, or a ``Categorical`` of text whose first category is the reference
     level. The id column is always a ``Categorical`` of text, with its categories in an order that does not depend on
     the file's format or the order of its rows.
+
+    ``header`` has the names of all the file's columns, including those left unread. ``labels`` maps a numeric column to
+    the words that stand for its values (value labels, or yes and no), as column, then label, then code.
     """
 
     frame: pd.DataFrame
     notes: tuple[str, ...] = ()
+    header: tuple[str, ...] = ()
+    labels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
