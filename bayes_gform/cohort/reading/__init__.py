@@ -1,34 +1,48 @@
-"""Files and DataFrames to a clean table."""
+"""Files and DataFrames to a clean table.
+
+Each format's module gives a `Raw` table of the wanted columns. `cleaning` then decides what every column holds, by the
+same rules for all formats.
+"""
 
 from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
 
+from bayes_gform.cohort.reading.cleaning import clean
+from bayes_gform.cohort.reading.files import read_file
+from bayes_gform.cohort.reading.frames import read_frame
+from bayes_gform.cohort.reading.request import Request
 from bayes_gform.cohort.table import Table
-from bayes_gform.errors import DataError
 from bayes_gform.study.reading import Read
+
+__all__ = ["read_table"]
 
 
 def read_table(
     source: Path | pd.DataFrame, options: Read, *, id_column: str, wanted: Collection[str] | None = None
 ) -> Table:
-    """Read a plain CSV file or a DataFrame."""
-    try:
-        raw = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, engine="pyarrow")
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {source}: {error}") from error
-    columns = {}
-    for name in raw.columns:
-        values = raw[name].reset_index(drop=True)
-        if name == id_column:
-            columns[name] = values.astype("category").cat.rename_categories(lambda id: str(id).removesuffix(".0"))
-        elif wanted is not None and name not in wanted:
-            continue
-        elif pd.api.types.is_numeric_dtype(values):
-            columns[name] = values.astype("float64")
-        elif pd.api.types.is_datetime64_any_dtype(values):
-            columns[name] = values
-        else:
-            columns[name] = values.astype("category").cat.remove_unused_categories().cat.rename_categories(str)
-    return Table(pd.DataFrame(columns), header=tuple(raw.columns))
+    """Read a data file or a DataFrame.
+
+    Parameters
+    ----------
+    source
+        A file in any format of ``docs/data-files.md``, or a DataFrame, which is left unchanged.
+    options
+        The keys of ``[data.read]``.
+    id_column
+        The column that identifies a person.
+    wanted
+        The other columns to read; all by default. Names that the file lacks are ignored.
+
+    Raises
+    ------
+    DataError
+        If the source is unreadable or ambiguous, or lacks the id column.
+    """
+    if isinstance(source, pd.DataFrame):
+        request = Request("the DataFrame", options, id_column, wanted)
+        return clean(read_frame(source, request), request)
+    path = Path(source)
+    request = Request(f"'{path.name}'", options, id_column, wanted)
+    return clean(read_file(path, request), request)

@@ -1,0 +1,77 @@
+"""Columns of words: yes and no, categories, and the value labels of numeric codes."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.cohort.reading.raw import Column, Text, spell
+from bayes_gform.cohort.reading.request import tidy
+
+_PAIRS = [("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"), ("0", "1"), ("0.0", "1.0")]
+_TRUTH = {word: float(code) for pair in _PAIRS for code, word in enumerate(pair)}
+
+
+def natural_order(words: Sequence[str]) -> list[int]:
+    """Positions in sorted order: numbers by value, and other text without regard to case and with 2 before 10."""
+    keys: list[tuple[object, str]]
+    if all(re.fullmatch(r"-?\d{1,15}(\.\d+)?", word) for word in words):
+        keys = [(float(word), word) for word in words]
+    else:
+        keys = [(re.sub(r"\d+", lambda run: run[0].zfill(40), word.casefold()), word) for word in words]
+    return sorted(range(len(words)), key=keys.__getitem__)
+
+
+def read_truth(text: Text, column: Column) -> tuple[np.ndarray, dict[str, float]] | None:
+    """1 or 0 for each word, and the spellings of each, if the column is one of yes and no."""
+    if not text.words or not all(word.lower() in _TRUTH for word in text.words):
+        return None
+    seen = {word.lower() for word in text.words}
+    # A lone F or N is as likely to be female or north.
+    if seen & {"t", "f", "y", "n"} and not (seen >= {"t", "f"} or seen >= {"y", "n"} or seen & {"yes", "no"}):
+        return None
+    spellings = [word for pair in _PAIRS[:4] if seen.intersection(pair) for word in pair]
+    spellings += sorted(word for word in text.words if word.isalpha())
+    if seen - {"true", "false", *_PAIRS[4], *_PAIRS[5]}:
+        column.note("Yes and no were read as 1 and 0 in {} (key: text).")
+    return np.array([_TRUTH[word.lower()] for word in text.words]), {word: _TRUTH[word.lower()] for word in spellings}
+
+
+def read_categories(text: Text, column: Column, keep_case: bool) -> pd.Categorical:
+    """Labels that differ only in case or spacing merge under the commonest spelling, whatever the order of rows."""
+    counts = dict(zip(text.words, text.counts(), strict=True))
+    groups = defaultdict(list)
+    for word in text.words:
+        # "1 2" and "12" are different things, so a space between digits counts.
+        groups[word if keep_case else re.sub(r"(?<!\d) | (?!\d)", "", word.casefold())].append(word)
+    merged = {}
+    for spellings in groups.values():
+        best, *others = sorted(spellings, key=lambda word: (-counts[word], word))
+        merged |= dict.fromkeys(spellings, best)
+        for other in others:
+            column.request.note(
+                "Labels that differ only in case or spacing were merged: {} (key: text).",
+                f"'{other}' into '{best}' in '{column.name}'",
+            )
+    text = text.reworded([merged[word] for word in text.words])
+    return text.categorical(range(len(text.words)) if text.declared else natural_order(text.words))
+
+
+def codes_by_label(labels: Mapping[float, str], column: Column) -> dict[str, float]:
+    """A label of several codes is left out, because a comparison with it would find only one of them."""
+    uses = Counter(tidy(label).casefold() for label in labels.values())
+    for label, count in uses.items():
+        if count > 1:
+            column.request.note("Compare with codes where several share a label: {}.", f"'{label}' in '{column.name}'")
+    if len(labels) > 2:
+        column.note("Value-labelled columns hold their codes, which a formula takes as numbers: {} (key: text).")
+    return {tidy(label): code for code, label in sorted(labels.items()) if uses[tidy(label).casefold()] == 1}
+
+
+def as_labelled_text(numbers: np.ndarray, labels: Mapping[float, str]) -> Text:
+    """Numbers as categories in the order of their codes, each under its label if it has one."""
+    codes, distinct = pd.factorize(numbers, sort=True)
+    text = Text(codes, [spell(code) for code in distinct], declared=True)
+    return text.reworded([tidy(labels.get(code, "")) or spell(code) for code in distinct])
