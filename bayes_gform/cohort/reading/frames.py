@@ -10,6 +10,7 @@ from bayes_gform.errors import DataError
 
 LOCAL_TIME = "Time zones were dropped, and clock times kept, in {}."
 IN_DAYS = "Durations were read as numbers of days in {}."
+_UNIFORM = ("string", "timedelta", "datetime", "integer", "integer-na", "floating", "mixed-integer-float")
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> Raw:
@@ -67,7 +68,7 @@ def from_pandas(values: pd.Series, name: str, request: Request) -> Cells:
         values = values.sparse.to_dense()
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
-    if values.dtype == object and pd.api.types.infer_dtype(values) not in ("string", "timedelta", "datetime"):
+    if values.dtype == object and pd.api.types.infer_dtype(values) not in _UNIFORM:
         # Arrow would take True for 1.0 in a mixed column, or a date-time for a date.
         nested = next((cell for cell in values if isinstance(cell, list | tuple | dict | set | np.ndarray)), None)
         if nested is not None:
@@ -87,8 +88,9 @@ def from_arrow(array: pa.Array | pa.ChunkedArray, name: str, request: Request) -
     if types.is_floating(kind):
         return array.to_numpy(zero_copy_only=False)
     if types.is_integer(kind):
-        # A float would round a long id.
-        return Text.from_arrow(array) if name == request.id_column else array.cast("float64", safe=False).to_numpy()
+        if name == request.id_column:  # A float would round a long id.
+            return Text.from_arrow(array)
+        return array.cast("float64", safe=False).to_numpy(zero_copy_only=False)
     if types.is_timestamp(kind) and kind.tz is not None:
         request.note(LOCAL_TIME, f"'{name}'")
         return array.to_pandas().dt.tz_localize(None).to_numpy()
