@@ -46,7 +46,7 @@ def read_categories(text: Text, column: Column, keep_case: bool) -> pd.Categoric
     for word in text.words:
         # "1 2" and "12" are different things, so a space between digits counts.
         groups[word if keep_case else re.sub(r"(?<!\d) | (?!\d)", "", word.casefold())].append(word)
-    merged = {}
+    merged: dict[str, str] = {}
     for spellings in groups.values():
         best, *others = sorted(spellings, key=lambda word: (-counts[word], word))
         merged |= dict.fromkeys(spellings, best)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ _MISSING = {"NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", "#NULL!"
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_"}
 _MISSING_AMONG_NUMBERS = {"na", "Na", "N/a", "NAN", "n.a.", "N.A."}
 
-Values = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | pd.Categorical
 
 
 def clean(raw: Raw, request: Request) -> Table:
@@ -117,7 +118,7 @@ def _read_column(
                     cells[cells == np.datetime64(code)] = np.datetime64("NaT")
         if not (as_text or is_id):
             return cells, {}
-        cells = _trim(Text.from_cells(np.datetime_as_string(cells, unit="auto").tolist()))
+        cells = Text.from_cells(np.datetime_as_string(cells, unit="auto").tolist())
         cells = cells.reworded([None if word == "NaT" else word for word in cells.words])
     if is_id:
         return read_ids(cells, column), {}

@@ -79,7 +79,7 @@ def _layout(content: bytes, request: Request) -> tuple[str, Record, list[Record]
     declared = re.match(rb'"?sep=([ -~\t])"?[,;]*\n', content)
     given = options.separator or (declared[1].decode() if declared else None)
     candidates = []
-    failure = DataError(f"There is no line {options.header} in {request.source}. Correct 'header' under [data.read].")
+    failure = None
     for separator in [given] if given else _SEPARATORS:
         try:
             records = list(islice(_records(content, separator, options.header or 1), 2 * HEADER_SEARCH_ROWS))
@@ -95,8 +95,10 @@ def _layout(content: bytes, request: Request) -> tuple[str, Record, list[Record]
         if separator == " " and not given and sum(n - len(header) in (0, 1) for n in below) <= len(below) / 2:
             continue
         candidates.append((request.header_fit(header)[0], len(header), separator, at, records))
-    if not candidates:
+    if failure and not any(fit for fit, *_ in candidates):
         raise failure
+    if not candidates:
+        raise DataError(f"There is no line {options.header} in {request.source}. Correct 'header' under [data.read].")
     *_, separator, at, records = max(candidates, key=lambda candidate: candidate[:2])
     if not given and separator not in ",\t":
         request.note(f"The cells are separated by {_SEPARATORS[separator]} (key: separator).")

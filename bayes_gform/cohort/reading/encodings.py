@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import islice
 
 from bayes_gform.cohort.reading.request import Request, setting
 from bayes_gform.errors import DataError
@@ -15,12 +16,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WESTERN = "cp1252"
+_ESCAPED_AS_WESTERN = {0xDC00 + code: bytes([code]).decode(_WESTERN, "ignore") or chr(code) for code in range(128, 256)}
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 949, 950)] + ["gb18030", "mac_roman"]
 
 
 def to_utf8(content: bytes, request: Request) -> bytes:
     encoding = request.options.encoding or _evident_encoding(content, request)
-    if encoding is not None or not (content.isascii() or _decodes(content, "utf-8")):
+    if encoding is not None or not (content.isascii() or b"\0" in content or _decodes(content, "utf-8")):
         try:
             content = (content.decode(encoding) if encoding else _from_code_page(content, request)).encode()
         except UnicodeDecodeError as error:
@@ -63,22 +65,18 @@ def _decodes(content: bytes, encoding: str) -> bool:
 
 
 def _from_code_page(content: bytes, request: Request) -> str:
-    if b"\0" in content:
-        return "\0"
-    lines = content.splitlines()
-    foreign = [line for line in lines if not line.isascii() and not _decodes(line, "utf-8")]
-    words = list(dict.fromkeys(w for line in foreign[:5000] for w in re.split(rb'[,;\t"]', line) if not w.isascii()))
+    foreign = islice(
+        (line for line in content.splitlines() if not line.isascii() and not _decodes(line, "utf-8")), 5000
+    )
+    cells = dict.fromkeys(cell for line in foreign for cell in re.split(rb'[,;\t"]', line))
+    words = [cell for cell in cells if not _decodes(cell, "utf-8")]
     encoding = _likeliest_code_page(b" ".join(words[:500]))
     example = words[0].decode(encoding, errors="replace").strip()[:40]
     request.note(f"The file is not UTF-8. Read it as {encoding}, which gives '{example}' (key: encoding).")
     if encoding != _WESTERN:
         return content.decode(encoding)
-    # Files that were joined end to end can mix the two, and one label must not become two.
-    return "\n".join(line.decode("utf-8" if _decodes(line, "utf-8") else "latin-1").translate(_C1) for line in lines)
-
-
-# Windows' Western page is Latin-1 with printable characters in place of these controls.
-_C1 = {code: bytes([code]).decode(_WESTERN, errors="ignore") or chr(code) for code in range(0x80, 0xA0)}
+    # Files that were joined or edited can mix the two encodings, and one label must not become two.
+    return content.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_AS_WESTERN)
 
 
 def _likeliest_code_page(sample: bytes) -> str:
