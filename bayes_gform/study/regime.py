@@ -1,7 +1,9 @@
 """``[[regime]]``: a treatment strategy."""
 
+import inspect
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -19,6 +21,12 @@ def _assignment(value: Any) -> Any:
     if callable(value) or (isinstance(value, str) and value.startswith(FROM_PYTHON)):
         return value
     return checked_expression(value)
+
+
+def function_inputs(function: Callable[..., Any]) -> list[str]:
+    """The variables that a rule written in Python takes: its parameters that have no default."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.default is p.empty and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
 
 
 def _written(value: Any) -> str:

@@ -20,7 +20,7 @@ class StudySpec(Spec):
     data: Data
     derived: dict[str, Expression] = Field(default_factory=dict)
     missing: Missing = Field(default_factory=Missing)
-    models: tuple[Model, ...] = Field(alias="model", min_length=1)
+    models: tuple[Model, ...] = Field(alias="model")
     regimes: tuple[Regime, ...] = Field((), alias="regime")
     measures: tuple[Measure, ...] = Field((), alias="measure")
     simulation: Simulation = Field(default_factory=Simulation)
@@ -46,6 +46,8 @@ class StudySpec(Spec):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
+        if not self.models:
+            raise StudyError("A study needs at least one [[model]].")
         raise_together([*self._name_clashes(), *self._broken_links(), *self._regime_faults()], StudyError)
         return self
 

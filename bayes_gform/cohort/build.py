@@ -1,0 +1,208 @@
+"""From a study and its data to person-period histories with the computed columns in place."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform import limits
+from bayes_gform.cohort import layouts
+from bayes_gform.cohort.cohort import Cohort, encode
+from bayes_gform.cohort.mentions import mentioned, through_derived
+from bayes_gform.cohort.reading import read_table
+from bayes_gform.cohort.table import Table
+from bayes_gform.errors import DataError, StudyError, raise_together, suggest
+from bayes_gform.formulas.history import History
+from bayes_gform.formulas.nodes import Node, lag, var, variables
+from bayes_gform.formulas.scope import Scope, Value
+from bayes_gform.study.spec import StudySpec
+
+Source = pd.DataFrame | str | Path
+
+
+def build_cohorts(study: StudySpec, source: Source | Sequence[Source] | None) -> list[Cohort]:
+    """One cohort, or one for each set that was imputed elsewhere. Missing covariates are still missing."""
+    source = study.data.file if source is None else source
+    if source is None:
+        raise StudyError("The study names no data. Give 'file' under [data], --data FILE, or a DataFrame.")
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources or not all(isinstance(each, pd.DataFrame | str | Path) for each in sources):
+        raise DataError("The data must be a pandas DataFrame, a file's path, or a list of imputed sets.")
+    cohorts = [_build(study, part) for each in sources for part in _split_sets(study, _read(study, each))]
+    first = cohorts[0]
+    if any(not (np.array_equal(other.ids, first.ids) and np.array_equal(other.grid, first.grid)) for other in cohorts):
+        raise DataError("The imputed sets differ in their people or times. Each must be the same cohort, completed.")
+    return cohorts
+
+
+def _read(study: StudySpec, source: Source) -> Table:
+    data = study.data
+    path_or_frame = source if isinstance(source, pd.DataFrame) else Path(source)
+    table = read_table(path_or_frame, data.read, id_column=data.id, wanted=mentioned(study))
+    keys = {"origin": data.origin, "set_column": study.missing.set_column}
+    keys["time"] = None if data.layout == "persons" else data.time
+    absent = [(key, name) for key, name in keys.items() if name is not None and name not in table.frame]
+    absent += [("measurements", name) for name in data.measurements or () if name not in table.frame]
+    raise_together([f"{key} = '{name}' is not a column.{suggest(name, table.header)}" for key, name in absent])
+    return table
+
+
+def _split_sets(study: StudySpec, table: Table) -> list[Table]:
+    column = study.missing.set_column
+    if column is None:
+        return [table]
+    if table.frame[column].isna().any():
+        raise DataError(f"'{column}' numbers the imputed sets, so it cannot be missing.")
+    sets = dict(list(table.frame.groupby(column, observed=True)))
+    if len(sets) > 1 and 0 in sets and sets[0].isna().sum().sum() > list(sets.values())[-1].isna().sum().sum():
+        # mice and Stata stack the incomplete data as set 0.
+        del sets[0]
+        table = replace(table, notes=(*table.notes, f"Set 0 of '{column}' is the incomplete data, and is left out."))
+    return [replace(table, frame=frame) for frame in sets.values()]
+
+
+def _build(study: StudySpec, table: Table) -> Cohort:
+    data = study.data
+    frame, notes = layouts.dates_to_numbers(table.frame, data)
+    notes = [*table.notes, *notes]
+    if data.layout != "persons" and isinstance(frame[data.time].dtype, pd.CategoricalDtype):
+        raise DataError(f"The time column '{data.time}' holds text. It must hold numbers or dates.")
+    frame = _sorted(frame, data.id, None if data.layout == "persons" else data.time)
+    if data.keep is not None:
+        kept = _on_file_rows(study, frame, table, data.keep, "keep")
+        if unknown := int(np.isnan(kept).sum()):
+            notes.append(f"'keep' is missing on {unknown:,} rows, which are left out.")
+        frame = frame[np.abs(kept) > 0]
+    if frame.empty:
+        raise DataError("No rows are left to analyse." + " Check 'keep'." * (data.keep is not None))
+    exits = None if data.exit is None else _on_file_rows(study, frame, table, data.exit, "exit")
+    if data.layout == "visits":
+        from bayes_gform.cohort.visits import bin_visits
+
+        frame, more = bin_visits(frame, data, exits)
+        notes += more
+    elif exits is not None:
+        frame = layouts.expand_persons(frame, data, exits)
+        between = (exits < frame[data.time].max()) & ~np.isin(np.round(exits, 10), np.asarray(data.grid))
+        if between.any() and not any("exited" in text for text in data.columns.values()):
+            raise DataError(
+                f"{between.sum():,} exits fall between grid times, where a test such as time == exit would lose the "
+                'event. Define events with exited(), as in death = "exited() and died".'
+            )
+    cohort = _add_columns(study, _on_grid(study, frame, table).noting(*notes))
+    if data.until is not None:
+        stopped = lag(Node("ever", (cohort.scope.number(data.until, "until"),)))
+        cohort = cohort.take(~cohort.history.holds(stopped))
+    if data.layout == "periods" or data.until is not None:
+        cohort = replace(cohort, grid=cohort.grid[: cohort.history.step.max() + 1])
+    return replace(cohort, scope=cohort.scope.extended(_with_references(study, cohort)))
+
+
+def _sorted(frame: pd.DataFrame, id_column: str, time: str | None) -> pd.DataFrame:
+    person = frame[id_column].cat.codes.to_numpy()
+    if unknown := int((person < 0).sum()):
+        raise DataError(f"The id '{id_column}' is missing on {unknown:,} rows. Fill it in, or remove them.")
+    times = np.zeros(len(frame)) if time is None else frame[time].to_numpy()
+    moved = np.diff(person)
+    in_order = np.all((moved > 0) | ((moved == 0) & (np.diff(times) >= 0)))
+    return frame if in_order else frame.take(np.lexsort((times, person)))
+
+
+def _people(ids: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's person, numbered from 0, and each person's id."""
+    codes = ids.cat.codes.to_numpy()
+    starts = np.diff(codes, prepend=-1) != 0
+    return np.cumsum(starts) - 1, ids.cat.categories.to_numpy(dtype=object)[codes[starts]]
+
+
+def _encoded(study: StudySpec, frame: pd.DataFrame, table: Table) -> tuple[dict[str, np.ndarray], Scope]:
+    # The id can have as many labels as there are people, so it is coded only if an expression needs it.
+    names = [name for name in frame if name != study.data.id or _mentions_id(study)]
+    encoded = {name: encode(name, frame[name], table.labels.get(name)) for name in names}
+    scope = Scope({name: value for name, (_, value) in encoded.items()}, study.derived, table.header)
+    return {name: column for name, (column, _) in encoded.items()}, scope
+
+
+def _mentions_id(study: StudySpec) -> bool:
+    without_id = study.model_copy(update={"data": study.data.model_copy(update={"id": ""})})
+    return study.data.id in mentioned(without_id)
+
+
+def _on_file_rows(study: StudySpec, frame: pd.DataFrame, table: Table, expression: str, key: str) -> np.ndarray:
+    columns, scope = _encoded(study, frame, table)
+    person, _ = _people(frame[study.data.id])
+    position = np.arange(len(person)) - np.searchsorted(person, person)
+    return History(columns, person, position).value(scope.number(expression, f"'{key}'"))
+
+
+def _on_grid(study: StudySpec, frame: pd.DataFrame, table: Table) -> Cohort:
+    data = study.data
+    person, ids = _people(frame[data.id])
+    times = frame[data.time].to_numpy()
+    if np.isnan(times).any():
+        raise DataError(
+            f"'{data.time}' is missing for person {ids[person[np.isnan(times)][0]]}. Every row needs a time."
+        )
+    grid = np.sort(pd.unique(times)) if data.grid is None else np.asarray(data.grid)
+    if len(grid) > limits.GRID_TIMES:
+        raise DataError(
+            f"'{data.time}' has {len(grid):,} distinct values; the limit is {limits.GRID_TIMES:,}. "
+            'Bin exact times into a grid with layout = "visits".'
+        )
+    if data.start is not None and data.start not in grid:
+        raise DataError(f"start = {data.start:g} is not one of the times, which run from {grid[0]:g} to {grid[-1]:g}.")
+    start = 0 if data.start is None else int(np.searchsorted(grid, data.start))
+    place = np.searchsorted(grid, times)
+    raise_together(layouts.time_faults(ids, person, place, grid, start, data.time))
+    columns, scope = _encoded(study, frame, table)
+    if clashes := [name for name in study.derived if name in columns or name in data.columns]:
+        raise StudyError(f"'{clashes[0]}' is both a column and in [derived]. Give the derived variable another name.")
+    step = (place - start).astype(np.int16)
+    return Cohort(History(columns, person, step), scope, ids, grid[start:], data.time)
+
+
+def _add_columns(study: StudySpec, cohort: Cohort) -> Cohort:
+    sources: dict[str, frozenset[str]] = {}
+    for name, expression in study.data.columns.items():
+        if name in (study.data.id, study.data.time):
+            raise StudyError(f"[data.columns] cannot replace '{name}', which arranges the rows. Use another name.")
+        value = cohort.scope.value(expression, f"[data.columns] {name}")
+        column = np.array(cohort.history.value(value.node))
+        if np.isinf(column).any():
+            raise DataError(
+                f"[data.columns] {name} is infinite on {cohort.where(np.isinf(column))}, as after log(0) or a division "
+                "by 0. Shift the value, or make it missing with where()."
+            )
+        direct = variables(value.node)
+        # What was computed from the column being replaced no longer follows the column of that name.
+        sources[name] = frozenset(direct).union(*(sources.get(each, ()) for each in direct)) - {name}
+        scope = cohort.scope.extended({name: replace(value, node=var(name))})
+        cohort = replace(cohort.with_columns({name: column}), scope=scope)
+    known = [*cohort.scope.values, *cohort.scope.others]
+    needed = [*(model.name for model in study.models), *study.simulation.columns, *study.missing.carry]
+    needed += study.missing.columns or ()
+    absent = [name for name in needed if name not in cohort.scope.values]
+    raise_together([f"Unknown column '{name}'.{suggest(name, known)}" for name in absent])
+    return replace(cohort, computed_from=sources)
+
+
+def _with_references(study: StudySpec, cohort: Cohort) -> Mapping[str, Value]:
+    """Each category with its levels in order, and the first that occurs as its reference."""
+    categories = {model.name: model.levels for model in study.models if model.family in ("categorical", "ordinal")}
+    updated = {}
+    for name in through_derived(study, mentioned(study)) & set(cohort.scope.values):
+        value = cohort.scope.values[name]
+        if not (value.is_text or name in categories):
+            continue
+        present = set(pd.unique(cohort.history.columns[name]).tolist())
+        order = list(value.labels.values()) if value.is_text else sorted(code for code in present if code == code)
+        try:
+            listed = [value.code_of(label) for label in categories.get(name) or ()]
+        except StudyError as error:
+            raise StudyError(f"In the levels of '{name}': {error}") from None
+        order = [*listed, *(code for code in order if code not in listed)]
+        labels = {value.label_of(code): code for code in order} if value.is_text else value.labels
+        updated[name] = replace(value, labels=labels, reference=next((code for code in order if code in present), None))
+    return updated

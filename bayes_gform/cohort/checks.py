@@ -1,0 +1,110 @@
+"""Whether the data, and the order of the variables, are what the study says they are."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.gates import Gate
+from bayes_gform.formulas.nodes import STEP, Node, apply, current_variables, is_true, lag, var, variables, walk
+from bayes_gform.study.spec import StudySpec
+
+WAYS_OUT = 'Under [missing], carry values forward (carry), or set method = "impute" or "complete_cases".'
+
+
+def rule_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
+    """Rows after the end of follow-up, and values that contradict ``absorbing``, ``when`` or ``otherwise``."""
+    history, problems = cohort.history, []
+    for gate in gates:
+        model, x = gate.model, var(gate.model.name)
+        if model.of is not None or model.at is not None:
+            continue
+        if model.ends_follow_up and (after := history.holds(lag(is_true(x)))).any():
+            problems.append(
+                f"There are rows after '{model.name}' ended follow-up: {cohort.where(after)}. "
+                f'Remove them, or add until = "{model.name}" under [data].'
+            )
+        differs = apply("abs", x - gate.otherwise) > apply("abs", x) * 1e-6
+        if cohort.scope.lookup(model.name).is_text:
+            differs = ~x.equals(gate.otherwise)
+        wrong = history.holds(gate.ruled & differs) if model.when is not None or model.absorbing else np.zeros(1, bool)
+        if model.absorbing and (reverts := history.holds(gate.reached & lag(x) & ~x)).any():
+            wrong = wrong & ~reverts
+            problems.append(
+                f"'{model.name}' is absorbing, but goes from 1 back to 0 on {cohort.where(reverts)}. "
+                f'Remove absorbing, or add {model.name} = "ever({model.name})" under [data.columns].'
+            )
+        if wrong.any():
+            rule = "0" if model.ends_follow_up else model.otherwise or "carried forward"
+            problems.append(
+                f"Where 'when' fails, '{model.name}' should be {rule}, but the data differ on {cohort.where(wrong)}. "
+                "Change 'when' or 'otherwise', or recode the column under [data.columns]."
+            )
+    return problems
+
+
+def missing_inputs(cohort: Cohort, inputs: Iterable[tuple[str, Node]], rows: np.ndarray, place: str) -> list[str]:
+    """Inputs, each with its label, that are missing or infinite on the rows of a mask."""
+    labelled = dict(inputs)
+    problems = []
+    for label, values in zip(labelled, cohort.history.values(list(labelled.values())), strict=True):
+        if (bad := rows & ~np.isfinite(values)).any():
+            columns = [cohort.history.columns[name] for name in variables(labelled[label])]
+            if any(np.isnan(column).any() for column in columns) and not np.isinf(values[bad]).any():
+                problems.append(f"In {place}, {label} is missing on {cohort.where(bad)}. {WAYS_OUT}")
+            else:
+                problems.append(
+                    f"In {place}, {label} is not finite on {cohort.where(bad)}. Look for log(0), the root of a negative "
+                    "number or a division by 0; before the first interval, a lag is 0 unless you give it a fill."
+                )
+    return problems
+
+
+def outside_baseline(roots: Sequence[Node]) -> Iterable[Node]:
+    """The nodes that are needed after the first interval."""
+    return walk(roots, lambda node: () if node.op == "baseline" else node.args)
+
+
+def unmodelled_faults(study: StudySpec, cohort: Cohort, roots: Sequence[Node], place: str) -> list[str]:
+    """Columns that the simulation would have to know over time, and cannot."""
+    followed = {study.data.time, *study.simulation.columns, *(model.name for model in study.models)}
+    causes = {model.name for model in study.models if model.family == "cause"}
+    problems = [
+        f"In {place}, the cause '{name}' cannot be used: it exists only at death."
+        for name in causes & set(variables(*roots))
+    ]
+    for node in outside_baseline(roots):
+        if node.op == "var" and node.value in cohort.history.columns and node.value not in followed:
+            changes = cohort.history.holds((STEP >= 0) & ~node.equals(Node("baseline", (node,))))
+            if changes.any():
+                problems.append(
+                    f"'{node.value}' varies over time, on {cohort.where(changes)}, but has no model. Give it a "
+                    f"[[model]], define it under [derived] or [simulation.columns], or use baseline({node.value})."
+                )
+    return problems
+
+
+def needed_now(study: StudySpec, cohort: Cohort, roots: Sequence[Node], first: bool = False) -> list[str]:
+    """The variables whose current value the roots need, also by way of ``[simulation.columns]``."""
+    names = current_variables(*roots, first=first)
+    for name in names:
+        if name in study.simulation.columns:
+            node = cohort.scope.value(study.simulation.columns[name], f"[simulation.columns] {name}").node
+            names += [more for more in current_variables(node, first=first) if more not in names]
+    return names
+
+
+def future_faults(
+    study: StudySpec, cohort: Cohort, roots: Sequence[Node], known: int, in_first: bool, place: str
+) -> list[str]:
+    """Uses of a variable that is not yet drawn, at a point where only the first ``known`` models have been."""
+    later = {model.name: model for model in study.models[known:]}
+    names = [name for name in needed_now(study, cohort, roots) if name in later]
+    if in_first:
+        at_first = needed_now(study, cohort, roots, first=True)
+        names += [name for name in at_first if name in later and not later[name].starts_observed]
+    return [
+        f"In {place}, this interval's value of '{name}' lies in the future: it is not yet known at that point in the "
+        f"order. Use lag({name}), lag the derived variable that holds it, or move the model for '{name}' earlier."
+        for name in dict.fromkeys(names)
+    ]

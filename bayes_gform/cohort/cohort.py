@@ -1,0 +1,86 @@
+"""The person-period table that everything downstream works from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.errors import first_few
+from bayes_gform.formulas.history import History
+from bayes_gform.formulas.nodes import var
+from bayes_gform.formulas.scope import Scope, Value, text_code
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Histories, with the names that expressions may use on them.
+
+    ``grid`` holds the times from baseline on. ``computed_from`` gives, for each of ``[data.columns]``, the columns
+    that it was computed from, directly or not.
+    """
+
+    history: History
+    scope: Scope
+    ids: np.ndarray
+    grid: np.ndarray
+    time_name: str
+    notes: tuple[str, ...] = ()
+    computed_from: Mapping[str, frozenset[str]] = field(default_factory=dict)
+
+    @property
+    def people(self) -> int:
+        return len(self.ids)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.history.columns[self.time_name]
+
+    def noting(self, *notes: str) -> "Cohort":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> "Cohort":
+        return replace(self, history=self.history.with_columns(columns))
+
+    def take(self, rows: np.ndarray) -> "Cohort":
+        """Keep the rows of a mask, and the people who still have any."""
+        return replace(self, history=self.history.take(rows), ids=self.ids[np.unique(self.history.person[rows])])
+
+    def resample(self, counts: np.ndarray) -> "Cohort":
+        """A cohort that holds each person as many times as ``counts`` says."""
+        chosen = np.repeat(np.arange(self.people), counts)
+        lengths = np.bincount(self.history.person)[chosen]
+        person = np.repeat(np.arange(len(chosen)), lengths)
+        shift = np.flatnonzero(self.history.starts_person)[chosen] - (np.cumsum(lengths) - lengths)
+        rows = np.arange(len(person)) + shift[person]
+        columns = {name: column[rows] for name, column in self.history.columns.items()}
+        return replace(self, history=History(columns, person, self.history.step[rows]), ids=self.ids[chosen])
+
+    def where(self, rows: np.ndarray) -> str:
+        """The rows of a mask in words: how many, and the first time of each of the first few people."""
+        found = np.flatnonzero(rows)
+        _, firsts = np.unique(self.history.person[found], return_index=True)
+        shown = [
+            f"person {self.ids[self.history.person[row]]} at {self.time_name} {self.times[row]:g}"
+            for row in found[firsts[:3]]
+        ]
+        more = f" and {len(firsts) - 3:,} more people" if len(firsts) > 3 else ""
+        return f"{len(found):,} row{'s' * (len(found) != 1)} ({first_few(shown)}{more})"
+
+    def frame(self, names: list[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: decode(self.history.columns[name], self.scope.values[name]) for name in names})
+
+
+def encode(name: str, column: pd.Series, labels: Mapping[str, float] | None = None) -> tuple[np.ndarray, Value]:
+    """A column of a clean table as floats, with its labels."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.to_numpy(dtype=float), Value(var(name), labels or {})
+    levels = [str(level) for level in column.cat.categories]
+    codes = np.array([*map(text_code, levels), np.nan])
+    return codes[column.cat.codes.to_numpy()], Value.text(var(name), levels)
+
+
+def decode(values: np.ndarray, value: Value) -> np.ndarray | pd.Categorical:
+    if not value.is_text:
+        return values
+    return pd.Categorical.from_codes(pd.Index(list(value.labels.values())).get_indexer(values), list(value.labels))

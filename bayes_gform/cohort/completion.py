@@ -1,0 +1,137 @@
+"""Missing covariates: values that follow by rule, carry-forward, complete cases and imputation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.cohort.cohort import Cohort, encode
+from bayes_gform.cohort.gates import Gate, build_gates
+from bayes_gform.cohort.mentions import analysed, names_of, through_derived
+from bayes_gform.errors import DataError, first_few
+from bayes_gform.formulas.nodes import Node, lag, var
+from bayes_gform.study.spec import StudySpec
+
+
+def fill_known(study: StudySpec, cohort: Cohort) -> Cohort:
+    """Everything that involves no random draw."""
+    if study.missing.carry:
+        from bayes_gform.cohort.imputation import carry_forward
+
+        names = list(study.missing.carry)
+        carried = carry_forward(cohort.frame(names), cohort.history.person, study.missing.carry)
+        filled = {name: encode(name, carried[name])[0] for name in names}
+        counts = {
+            name: int(np.isnan(cohort.history.columns[name]).sum() - np.isnan(filled[name]).sum()) for name in names
+        }
+        cohort = cohort.with_columns(filled).noting(f"Carried forward: {_counted(counts)}.")
+    cohort = _follow_rules(study, cohort, _holes(cohort))
+    if study.missing.method == "complete_cases":
+        return _complete_cases(study, cohort)
+    if study.missing.method == "impute":
+        counts = {name: int(rows.sum()) for name, rows in needed_holes(study, cohort).items()}
+        return cohort.noting(
+            f"Imputed {study.missing.sets} times: {_counted(counts)}." if counts else "Nothing needs imputing."
+        )
+    return cohort
+
+
+def needs_imputing(study: StudySpec, cohort: Cohort) -> bool:
+    return study.missing.method == "impute" and bool(needed_holes(study, cohort))
+
+
+def impute_once(study: StudySpec, cohort: Cohort, rng: np.random.Generator) -> Cohort:
+    from bayes_gform.cohort.imputation import impute
+
+    history, targets = cohort.history, needed_holes(study, cohort)
+    if not targets:
+        return cohort
+    outcomes = [model.name for model in study.models if model.ends_follow_up]
+    skipped = {*outcomes, *targets, study.data.id, study.data.time}
+    predictors = sorted(through_derived(study, analysed(study)) & set(history.columns) - skipped)
+    frame = cohort.frame([*targets, *predictors, *outcomes])
+    for model in study.models:
+        if model.absorbing and model.name in targets:
+            # A later 0 settles the value, and an imputed 1 would contradict it.
+            settled = frame[model.name].isna() & (frame[model.name].groupby(history.person).bfill() == 0)
+            frame[model.name] = frame[model.name].mask(settled, 0.0)
+            targets[model.name] = targets[model.name] & ~settled.to_numpy()
+    completed = impute(frame, history.person, history.step.astype(np.int64), targets, predictors, outcomes, rng)
+    imputed = cohort.with_columns({name: encode(name, completed[name])[0] for name in targets})
+    return _follow_rules(study, imputed, _holes(cohort))
+
+
+def _counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} values of {name}" for name, count in counts.items())
+
+
+def _holes(cohort: Cohort) -> dict[str, np.ndarray]:
+    return {name: np.isnan(column) for name, column in cohort.history.columns.items()}
+
+
+def _follow_rules(study: StudySpec, cohort: Cohort, holes: Mapping[str, np.ndarray]) -> Cohort:
+    """Where a model does not apply and the data are empty, the value is ``otherwise``, as in the simulation."""
+    gates = [gate for gate in build_gates(study, cohort) if gate.model.is_covariate and holes[gate.model.name].any()]
+    # Each pass settles at least one more interval, and the usual rules settle them all at once.
+    for _ in range(len(cohort.grid) + 1):
+        before = cohort
+        for gate in gates:
+            name = gate.model.name
+            column = _ruled_values(cohort, gate, holes[name])
+            if not np.array_equal(column, cohort.history.columns[name], equal_nan=True):
+                cohort = cohort.with_columns({name: column})
+        if cohort is before:
+            break
+    return cohort
+
+
+def _ruled_values(cohort: Cohort, gate: Gate, holes: np.ndarray) -> np.ndarray:
+    history, variable = cohort.history, var(gate.model.name)
+    column, rows = history.columns[gate.model.name], holes & history.holds(gate.ruled)
+    if gate.otherwise.op == "lag" and gate.otherwise.args[0] is variable:
+        column = np.where(rows & history.starts_person, history.value(gate.otherwise), column)
+        return column[np.maximum.accumulate(np.where(rows & ~history.starts_person, 0, np.arange(len(column))))]
+    return np.where(rows, history.value(gate.otherwise), column)
+
+
+def needed_holes(study: StudySpec, cohort: Cohort) -> dict[str, np.ndarray]:
+    """For each covariate, the empty cells that should hold a value."""
+    history = cohort.history
+    gates = {gate.model.name: gate for gate in build_gates(study, cohort)}
+    names = study.missing.columns or sorted(
+        through_derived(study, analysed(study) | names_of(study.data.weights)) & set(history.columns)
+    )
+    holes = {}
+    for name in names:
+        rows = np.isnan(history.columns[name]) & (history.step >= 0)
+        if (gate := gates.get(name)) is not None:
+            if not gate.model.is_covariate or gate.model.at is not None:
+                continue
+            rows &= history.holds(gate.reached) & ~history.holds(gate.ruled)
+        elif name not in study.simulation.columns:
+            # A column without a model is a baseline value, which later rows need not repeat.
+            rows &= rows[history.baseline_rows][history.person]
+        if rows.any():
+            holes[name] = rows
+    return holes
+
+
+def _complete_cases(study: StudySpec, cohort: Cohort) -> Cohort:
+    """Leave out those incomplete at baseline, and censor the rest at their first hole.
+
+    To drop someone for a later hole would select on the future: those who live longer have more chances of one.
+    """
+    holes = needed_holes(study, cohort)
+    if not holes:
+        return cohort
+    history = cohort.history.with_columns({"<hole>": np.any(list(holes.values()), axis=0) * 1.0})
+    ever = Node("ever", (var("<hole>"),))
+    excluded = history.holds(Node("baseline", (ever,)))
+    if excluded.all():
+        raise DataError(f"Nobody is complete at baseline in {first_few(list(holes))}. Impute, or leave the column out.")
+    censored = history.holds(ever & ~lag(ever)) & ~excluded
+    kept = cohort.take(~(excluded | history.holds(ever)))
+    return kept.noting(
+        f"Complete cases: {len(pd.unique(history.person[excluded])):,} people with a missing baseline value are left out, "
+        f"and {int(censored.sum()):,} are censored at their first missing value ({first_few(list(holes))})."
+    )

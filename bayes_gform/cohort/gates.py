@@ -1,0 +1,68 @@
+"""Where each model applies, and what its variable is elsewhere. Fitting and simulation share these definitions."""
+
+from dataclasses import dataclass
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.errors import StudyError
+from bayes_gform.formulas.nodes import FIRST, NA, ONE, STEP, ZERO, Node, apply, is_true, lag, var, where
+from bayes_gform.formulas.scope import coerce
+from bayes_gform.study.model import Model
+from bayes_gform.study.spec import StudySpec
+
+
+@dataclass(frozen=True)
+class Gate:
+    """``reached``: follow-up got as far as this model on an observed row. ``applies``: the model gives the value."""
+
+    model: Model
+    reached: Node
+    applies: Node
+    otherwise: Node
+
+    @property
+    def fitted(self) -> Node:
+        return self.reached & self.applies & ~apply("missing", var(self.model.name))
+
+    @property
+    def ruled(self) -> Node:
+        """Observed rows on which the value is ``otherwise`` by rule."""
+        return self.reached & ~self.applies & (~FIRST if self.model.starts_observed else ONE)
+
+
+def build_gates(study: StudySpec, cohort: Cohort) -> list[Gate]:
+    gates: dict[str, Gate] = {}
+    reached = STEP >= 0
+    for model in study.models:
+        if model.of is not None:
+            gates[model.name] = Gate(model, gates[model.of].reached & is_true(var(model.of)), ONE, NA)
+            continue
+        gates[model.name] = _gate(model, cohort, reached, last_step(study, cohort))
+        if model.ends_follow_up:
+            reached = reached & ~is_true(var(model.name))
+    return list(gates.values())
+
+
+def last_step(study: StudySpec, cohort: Cohort) -> int:
+    """The last interval that is simulated."""
+    horizon, grid = study.simulation.horizon, cohort.grid
+    if horizon is not None and not grid[0] <= horizon <= grid[-1]:
+        raise StudyError(
+            f"The horizon {horizon:g} is outside the data's times, which run from {grid[0]:g} to {grid[-1]:g}."
+        )
+    return len(grid) - 1 if horizon is None else int((grid <= horizon).sum()) - 1
+
+
+def _gate(model: Model, cohort: Cohort, reached: Node, last: int) -> Gate:
+    value, place = cohort.scope.lookup(model.name), f"the model for '{model.name}'"
+    applies = ONE if model.when is None else ~~cohort.scope.number(model.when, place)
+    if model.ends_follow_up:
+        return Gate(model, reached, applies, ZERO)
+    if model.at == "end":
+        if last < len(cohort.grid) - 1:
+            raise StudyError(f"'{model.name}' is measured at the end, after the horizon. Remove the horizon.")
+        return Gate(model, reached, STEP.equals(last) & applies, NA)
+    before = lag(value.node, value.reference or 0)
+    otherwise = before if model.otherwise is None else coerce(cohort.scope.value(model.otherwise, place), value)
+    if model.absorbing:
+        applies, otherwise = ~before & applies, ONE if model.when is None else where(before, 1, otherwise)
+    return Gate(model, reached, ~FIRST & applies if model.starts_observed else applies, otherwise)

@@ -1,0 +1,119 @@
+"""What every family provides, and what it is built from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_gform.cohort.checks import missing_inputs
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.gates import Gate
+from bayes_gform.errors import raise_together
+from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.formulas.grammar import Terms
+from bayes_gform.formulas.nodes import ONE, Node, apply, var
+from bayes_gform.formulas.scope import Value
+from bayes_gform.formulas.terms import Column, Guard, Term, TermBuilder
+from bayes_gform.study.model import Model
+from bayes_gform.study.priors import Prior
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model's place in a cohort: its fitted rows (a mask), terms and strata, and every model's gate."""
+
+    gate: Gate
+    cohort: Cohort
+    rows: np.ndarray
+    terms: tuple[Term, ...]
+    strata: tuple[Column, ...]
+    guards: tuple[Guard, ...]
+    gates: tuple[Gate, ...]
+
+    def observed(self, node: Node | None = None) -> np.ndarray:
+        return self.cohort.history.value(node or var(self.gate.model.name))[self.rows]
+
+
+def build_terms(cohort: Cohort, terms: Terms, rows: np.ndarray, place: str) -> tuple[tuple[Term, ...], list[Guard]]:
+    """A formula's terms, once every value that they need is known to be there."""
+    inputs = [
+        (factor.text if key == "x" else f"the 'by' of {factor.text}", cohort.scope.bind(tree).node)
+        for product in terms.products
+        for factor in product
+        for key, tree in factor.arguments.items()
+        if key in ("x", "by")
+    ]
+    raise_together(missing_inputs(cohort, inputs, rows, place))
+    builder = TermBuilder(cohort.scope, cohort.history, np.flatnonzero(rows))
+    return builder.build(terms), builder.guards
+
+
+class Family(ABC):
+    """One variable's distribution: the regressions that fit it, and the graph that draws it.
+
+    A family keeps no person-level data, so that it serves every imputed set and travels lightly to other processes.
+    """
+
+    support = "a finite number"
+    takes_text = False
+
+    def __init__(self, setting: Setting) -> None:
+        self.gate, self.model = setting.gate, setting.gate.model
+        self.name = self.model.name
+        self.value: Value = setting.cohort.scope.lookup(self.name)
+        self.terms, self.strata, self.guards = setting.terms, setting.strata, setting.guards
+        self.notes: list[str] = []
+        self.regressions = self.describe(setting)
+
+    @abstractmethod
+    def describe(self, setting: Setting) -> tuple[Regression, ...]: ...
+
+    @abstractmethod
+    def draw(self) -> Node:
+        """A random value given the history, before any clipping."""
+
+    @classmethod
+    def supports(cls, x: Node, model: Model) -> Node:
+        """Whether the family can give the value. Used on the data, and on what regimes assign."""
+        return apply("abs", x) < np.inf
+
+    @classmethod
+    def support_in_words(cls, model: Model) -> str:
+        return cls.support
+
+    def possible(self, x: Node) -> Node:
+        return self.supports(x, self.model)
+
+    def clipped(self, x: Node) -> Node:
+        return x
+
+    def predictor(self, part: str = "", **options: Any) -> Predictor:
+        """The formula's terms with the model's priors. A family with several such predictors names each ``part``."""
+        name = f"{self.name}:{part}" if part else self.name
+        priors = {"prior": self.model.prior, "term_priors": self.model.term_priors}
+        return Predictor(name, name, self.terms, self.strata, **priors, **options)
+
+    def scalar(self, label: str, link: Any, prior: Prior, role: Any = "nuisance") -> Predictor:
+        term = Term(label, "scalar", (Column(label, ONE),))
+        return Predictor(
+            f"{self.name}_{label}", self.name, (term,), self.strata, link=link, role=role, scalar_priors=(prior,)
+        )
+
+    def checked(self, predictor: Predictor, guards: tuple[Guard, ...] | None = None) -> Node:
+        """The predictor's value, with the checks that stop a simulation from going on with nonsense."""
+        node = value = predictor.node
+        finite = Guard(value, "the prediction is not finite. Look for log(0), a division by 0, or a value that is NA")
+        for guard in (*(self.guards if guards is None else guards), finite):
+            node = Node(
+                "checked", (node, guard.probe, self.gate.applies), f"In the model for '{self.name}', {guard.message}"
+            )
+        return node
+
+    def noise(self, kind: str, *parameters: Node, stream: str = "") -> Node:
+        """A random number whose stream belongs to this variable, so that regimes share it."""
+        return Node(kind, parameters, f"model {self.name} {kind} {stream}")
+
+
+def lognormal(median: float, sd: float) -> Prior:
+    return Prior("lognormal", (float(np.log(median)), sd), f"lognormal({np.log(median):.3g}, {sd:g})")

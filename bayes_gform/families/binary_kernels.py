@@ -1,0 +1,137 @@
+"""The logistic likelihood, compiled. Rows go through in blocks that stay in the processor's fastest cache."""
+
+import numpy as np
+
+from bayes_gform import vectormath
+from bayes_gform.vectormath import kernel, summing_kernel
+
+BLOCK = 256
+
+
+@kernel
+def _row_terms(eta: np.ndarray, y: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Each row's weighted log likelihood, residual and variance."""
+    for i in range(len(y)):
+        tail = vectormath.exp(-min(abs(eta[i]), 200.0))
+        larger = 1 / (1 + tail)
+        against = -eta[i] if y[i] == 1 else eta[i]
+        out[0, i] = -weights[i] * (vectormath.log(1 + tail) + (0.0 if against < 0 else against))
+        miss = tail * larger if against < 0 else larger
+        out[1, i] = weights[i] * (miss if y[i] == 1 else -miss)
+        out[2, i] = weights[i] * tail * larger * larger
+
+
+@summing_kernel
+def exact(
+    design: np.ndarray,
+    offset: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    coefficients: np.ndarray,
+    curvature: bool,
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The value, the gradient and, if asked for, the information, in double precision."""
+    width = len(coefficients)
+    value, gradient = 0.0, np.zeros(width)
+    information = np.zeros((width, width) if curvature else (0, 0))
+    eta, terms, scaled = np.empty(BLOCK), np.empty((3, BLOCK)), np.empty(BLOCK)
+    for start in range(0, len(y), BLOCK):
+        stop = min(start + BLOCK, len(y))
+        count = stop - start
+        base = offset[start:stop]
+        for i in range(count):
+            eta[i] = base[i]
+        for j in range(width):
+            column, coefficient = design[j, start:stop], coefficients[j]
+            for i in range(count):
+                eta[i] += coefficient * column[i]
+        _row_terms(eta, y[start:stop], weights[start:stop], terms)
+        for i in range(count):
+            value += terms[0, i]
+        for j in range(width):
+            column, total = design[j, start:stop], 0.0
+            for i in range(count):
+                total += terms[1, i] * column[i]
+            gradient[j] += total
+            if curvature:
+                for i in range(count):
+                    scaled[i] = terms[2, i] * column[i]
+                for other in range(j + 1):
+                    partner, total = design[other, start:stop], 0.0
+                    for i in range(count):
+                        total += scaled[i] * partner[i]
+                    information[j, other] += total
+                    information[other, j] = information[j, other]
+    return value, gradient, information
+
+
+def pack(design: np.ndarray, offset: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Blocks of single-precision columns, then the offset and the weight.
+
+    Rows with y = 0 have their signs flipped, which makes every row a success, so y need not be stored.
+    """
+    sign = 2 * y - 1
+    blocks = -(-len(y) // BLOCK)
+    padded = np.zeros((len(design) + 2, blocks * BLOCK), dtype=np.float32)
+    np.multiply(design, sign, out=padded[:-2, : len(y)], casting="same_kind")
+    padded[-2:, : len(y)] = offset * sign, weights
+    padded[np.abs(padded) < 1e-20] = 0
+    packed = vectormath.aligned((blocks, len(padded), BLOCK), np.float32)
+    packed[...] = padded.reshape(len(padded), blocks, BLOCK).transpose(1, 0, 2)
+    return packed
+
+
+@summing_kernel
+def whitened(
+    packed: np.ndarray, root: np.ndarray, centre: np.ndarray, coefficients: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The value and gradient from a design that was whitened by ``root``, where single precision loses nothing."""
+    width = len(centre)
+    point = np.zeros(width)
+    for j in range(width):
+        for other in range(j + 1):
+            point[other] += root[j, other] * (coefficients[j] - centre[j])
+    single = point.astype(np.float32)
+    value, slope = 0.0, np.zeros(width)
+    eta, residual = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
+    zero, one = np.float32(0), np.float32(1)
+    grouped = width - width % 4
+    for index in range(len(packed)):
+        block = packed[index]
+        for i in range(BLOCK):
+            eta[i] = block[width, i]
+        for j in range(0, grouped, 4):
+            a, b, c, d = single[j], single[j + 1], single[j + 2], single[j + 3]
+            for i in range(BLOCK):
+                eta[i] += a * block[j, i] + b * block[j + 1, i] + c * block[j + 2, i] + d * block[j + 3, i]
+        for j in range(grouped, width):
+            a = single[j]
+            for i in range(BLOCK):
+                eta[i] += a * block[j, i]
+        loss = zero
+        for i in range(BLOCK):
+            tail, weight = vectormath.exp_of_minus32(abs(eta[i])), block[width + 1, i]
+            loss += weight * (vectormath.log1p32(tail) + (zero if eta[i] > zero else -eta[i]))
+            residual[i] = weight * (tail if eta[i] > zero else one) / (one + tail)
+        value -= loss
+        for j in range(0, grouped, 4):
+            a = b = c = d = zero
+            for i in range(BLOCK):
+                a += residual[i] * block[j, i]
+                b += residual[i] * block[j + 1, i]
+                c += residual[i] * block[j + 2, i]
+                d += residual[i] * block[j + 3, i]
+            slope[j] += a
+            slope[j + 1] += b
+            slope[j + 2] += c
+            slope[j + 3] += d
+        for j in range(grouped, width):
+            a = zero
+            for i in range(BLOCK):
+                a += residual[i] * block[j, i]
+            slope[j] += a
+    gradient = np.zeros(width)
+    for j in range(width):
+        for other in range(j + 1):
+            gradient[j] += root[j, other] * slope[other]
+    return value, gradient

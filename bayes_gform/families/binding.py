@@ -1,0 +1,178 @@
+"""Ties each of a study's models to a cohort, and checks that the two fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_gform import limits
+from bayes_gform.cohort import checks
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.gates import Gate, build_gates, last_step
+from bayes_gform.errors import DataError, GformError, StudyError, first_few, raise_together, suggest
+from bayes_gform.families.base import Family, Setting, build_terms
+from bayes_gform.families.binary import Binary
+from bayes_gform.families.categorical import Categorical
+from bayes_gform.families.cause import Cause
+from bayes_gform.families.counts import NegativeBinomial, Poisson
+from bayes_gform.families.hurdle import Hurdle
+from bayes_gform.families.lost import Censoring
+from bayes_gform.families.normal import Normal
+from bayes_gform.families.ordinal import Ordinal
+from bayes_gform.families.regression import UNSTRATIFIED, label_key
+from bayes_gform.families.student_t import StudentT
+from bayes_gform.families.truncated_normal import TruncatedNormal
+from bayes_gform.formulas.nodes import FIRST, STEP, Node, apply, is_true, var
+from bayes_gform.formulas.terms import Column, Guard, distinct_codes, level_guard
+from bayes_gform.study.model import Model
+from bayes_gform.study.spec import StudySpec
+
+FAMILIES: dict[str, type[Family]] = {
+    "binary": Binary,
+    "normal": Normal,
+    "student_t": StudentT,
+    "truncated_normal": TruncatedNormal,
+    "hurdle": Hurdle,
+    "categorical": Categorical,
+    "ordinal": Ordinal,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "event": Binary,
+    "censoring": Censoring,
+    "cause": Cause,
+}
+
+
+def bind_models(study: StudySpec, cohort: Cohort) -> tuple[Family, ...]:
+    """Each model as a family, with knots and levels fixed. All faults are reported together."""
+    gates = tuple(build_gates(study, cohort))
+    problems = data_faults(cohort, gates)
+    families, only_study_faults = [], not problems
+    for index in range(len(gates)):
+        try:
+            families.append(_bind(study, cohort, gates, index))
+        except GformError as error:
+            heading, *listed = str(error).split("\n- ")
+            name = gates[index].model.name
+            problems += [
+                line if f"'{name}'" in line else f"In the model for '{name}': {line}" for line in listed or [heading]
+            ]
+            only_study_faults &= isinstance(error, StudyError)
+    raise_together(problems, StudyError if only_study_faults else DataError)
+    return tuple(families)
+
+
+def data_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
+    return [
+        *(fault for gate in gates for fault in _support_faults(cohort, gate.model)),
+        *checks.rule_faults(cohort, gates),
+    ]
+
+
+def _support_faults(cohort: Cohort, model: Model) -> list[str]:
+    family, value = FAMILIES[model.family], cohort.scope.lookup(model.name)
+    if value.is_text and not family.takes_text:
+        label = next(iter(value.labels), "label")
+        return [
+            f"'{model.name}' holds text, which the {model.family} family cannot fit. Use the categorical family, "
+            f"or recode it under [data.columns], as in \"{model.name} == '{label}'\"."
+        ]
+    column = cohort.history.columns[model.name]
+    outside = cohort.history.holds((STEP >= 0) & ~family.supports(value.node, model))
+    if not outside.any():
+        return []
+    return [
+        f"'{model.name}' must be {family.support_in_words(model)} for the {model.family} family, but is "
+        f"{first_few([f'{each:g}' for each in np.unique(column[outside])], 3)} on {cohort.where(outside)}. "
+        "Recode it under [data.columns], or choose another family."
+    ]
+
+
+def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int) -> Family:
+    gate, history = gates[index], cohort.history
+    model, place = gate.model, f"the model for '{gate.model.name}'"
+    factors = [factor for product in model.parsed.terms.products for factor in product]
+    roots = [cohort.scope.bind(f.arguments[key]).node for f in factors for key in ("x", "by") if key in f.arguments]
+    roots += [gate.applies, gate.otherwise, *([cohort.scope.value(model.by, place).node] if model.by else [])]
+    _check_inputs(study, cohort, roots, index, place)
+    needed = [("'when'", gate.applies)] if model.when else []
+    problems = checks.missing_inputs(cohort, needed, history.holds(gate.reached), place)
+    if model.starts_observed:
+        at_start = gate.reached & FIRST & _when(cohort, model)
+        problems += checks.missing_inputs(
+            cohort, [("its first value", var(model.name))], history.holds(at_start), place
+        )
+    raise_together(problems)
+    # Knots and levels of a cause come from all deaths, since the model also predicts the causes that are missing.
+    rows = history.holds(gate.reached if model.of else gate.fitted)
+    if not rows.any():
+        hint = (
+            ' With one interval, give it first = "modelled".' if model.starts_observed and len(cohort.grid) == 1 else ""
+        )
+        raise DataError(f"The model for '{model.name}' has no rows to be fitted on. Check 'when' and its column.{hint}")
+    terms, guards = build_terms(cohort, model.parsed.terms, rows, place)
+    strata, stratum_guards = _strata(study, cohort, gate, rows)
+    width = sum(len(term.columns) for term in terms)
+    if width * int(rows.sum()) > limits.DESIGN_CELLS:
+        raise DataError(
+            f"The model for '{model.name}' has {rows.sum():,} rows and {width:,} columns, and the limit is "
+            f"{limits.DESIGN_CELLS:,} cells. Use a longer step, or fewer terms."
+        )
+    family = FAMILIES[model.family](Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates))
+    if isinstance(family, Censoring) and family.death_predictors:
+        _check_inputs(study, cohort, [predictor.node for predictor in family.death_predictors], index, place)
+    _check_term_priors(family)
+    family.notes += _unused_rows(cohort, gate)
+    return family
+
+
+def _when(cohort: Cohort, model: Model) -> Node:
+    return is_true(cohort.scope.number(model.when or "1", f"the model for '{model.name}'"))
+
+
+def _check_inputs(study: StudySpec, cohort: Cohort, roots: Sequence[Node], index: int, place: str) -> None:
+    model = study.models[index]
+    # A cause is settled at the moment of its event, wherever its own model stands.
+    known = [each.name for each in study.models].index(model.of) + 1 if model.of else index
+    raise_together(checks.future_faults(study, cohort, roots, known, not model.starts_observed, place), StudyError)
+    raise_together(checks.unmodelled_faults(study, cohort, roots, place))
+
+
+def _strata(study: StudySpec, cohort: Cohort, gate: Gate, rows: np.ndarray) -> tuple[tuple[Column, ...], list[Guard]]:
+    model = gate.model
+    if model.by is None:
+        return UNSTRATIFIED, []
+    place = f"the model for '{model.name}'"
+    value = cohort.scope.value(model.by, place)
+    raise_together(checks.missing_inputs(cohort, [("'by'", value.node)], rows, place))
+    codes = distinct_codes(value, cohort.history.value(value.node)[rows], f"by = '{model.by}'", limits.STRATA)
+    remedy = "Merge strata with an expression in 'by', or pool them"
+    if value.node is var(cohort.time_name) and not (model.when or model.absorbing or model.at):
+        needed = cohort.grid[int(model.starts_observed) : last_step(study, cohort) + 1]
+        if empty := [f"{time:g}" for time in needed if time not in codes]:
+            raise DataError(f"In {place}, the stratum {model.by} = {first_few(empty)} has no rows. {remedy}.")
+    strata = tuple(Column(f"{model.by} = {value.label_of(code)}", value.node.equals(code)) for code in codes)
+    message = f"a path reaches a stratum of {model.by} that has no rows in the data. {remedy}"
+    return strata, [level_guard([stratum.node for stratum in strata], message)]
+
+
+def _check_term_priors(family: Family) -> None:
+    labels = [label for term in family.terms for label in (term.label, *(column.label for column in term.columns))]
+    known = set(map(label_key, labels))
+    unknown = [label for label in family.model.term_priors if label_key(label) not in known]
+    raise_together(
+        [f"term_priors names '{label}', which is not a term.{suggest(label, labels)}" for label in unknown], StudyError
+    )
+
+
+def _unused_rows(cohort: Cohort, gate: Gate) -> list[str]:
+    """Rows never vanish unannounced."""
+    model, x, notes = gate.model, var(gate.model.name), []
+    if (empty := cohort.history.holds(gate.reached & gate.applies & apply("missing", x))).any():
+        fate = "where it is latent" if model.of else "which its model leaves out"
+        notes.append(f"'{model.name}' is missing on {cohort.where(empty)}, {fate}.")
+    if model.ends_follow_up and (late := cohort.history.holds((STEP >= 0) & ~gate.reached & x)).any():
+        notes.append(
+            f"'{model.name}' is 1 on {cohort.where(late)} where something earlier in the order already ended follow-up. "
+            "The earlier one counts; reorder the models if it should not."
+        )
+    return notes

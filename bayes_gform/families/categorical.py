@@ -1,0 +1,95 @@
+"""Multinomial logistic regression, and what all families with levels share."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_gform import limits
+from bayes_gform.errors import DataError, StudyError, suggest
+from bayes_gform.families.base import Family, Setting
+from bayes_gform.families.binary import Bernoulli
+from bayes_gform.families.likelihood import Likelihood, log_softmax
+from bayes_gform.families.regression import Regression
+from bayes_gform.formulas.nodes import ZERO, Node, apply, combine, const, var, where
+from bayes_gform.formulas.scope import Value
+from bayes_gform.formulas.terms import distinct_codes
+
+
+class Multinomial(Likelihood):
+    """The response is the level's index. The first level is the reference, and has no predictor."""
+
+    can_separate = True
+
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_shares = log_softmax(eta)
+        seen = np.arange(len(log_shares))[:, None] == responses[0]
+        return (log_shares * seen).sum(axis=0), (seen - np.exp(log_shares))[1:]
+
+
+def multinomial(levels: int) -> Likelihood:
+    return Bernoulli() if levels == 2 else Multinomial()
+
+
+def index_of(x: Node, codes: Sequence[float]) -> Node:
+    """The level's place among the codes, and missing where x is."""
+    return combine("add", [x.equals(code) * index for index, code in enumerate(codes)])
+
+
+def softmax(log_odds: Sequence[Node]) -> list[Node]:
+    """Each level's probability, the reference level's first."""
+    if len(log_odds) == 1:
+        return [1 - apply("expit", log_odds[0]), apply("expit", log_odds[0])]
+    largest = combine("max", [ZERO, *log_odds])
+    weights = [apply("exp", each - largest) for each in (ZERO, *log_odds)]
+    return [weight / combine("add", weights) for weight in weights]
+
+
+class Levelled(Family):
+    """A variable with a few levels. ``levels`` maps each label to its code, with the reference level first."""
+
+    takes_text = True
+    support = "one of its fitted levels"
+    levels: dict[str, float]
+
+    def find_levels(self, setting: Setting, observed: np.ndarray, value: Value) -> dict[str, float]:
+        codes = distinct_codes(value, observed, f"'{self.name}'", limits.OUTCOME_LEVELS)
+        if self.model.levels is not None:
+            try:
+                listed = [value.code_of(label) for label in self.model.levels]
+            except StudyError as error:
+                raise StudyError(f"In the levels of '{self.name}': {error}") from None
+            for code in (code for code in codes if code not in listed):
+                label, rows = value.label_of(code), setting.cohort.history.columns[self.name] == code
+                raise DataError(
+                    f"'{self.name}' has the label '{label}', which is not among its levels, on "
+                    f"{setting.cohort.where(rows)}.{suggest(label, self.model.levels)}"
+                )
+            codes = [code for code in listed if code in codes]
+        if len(codes) < 2:
+            raise DataError(
+                f"'{self.name}' has fewer than two levels on the fitted rows, so there is nothing to model."
+            )
+        return {value.label_of(code): code for code in codes}
+
+    def possible(self, x: Node) -> Node:
+        return combine("or", [x.equals(code) for code in self.levels.values()])
+
+    def pick(self, at_most: Sequence[Node]) -> Node:
+        """A random level, from the probability of being at or below each level but the last."""
+        *lower, drawn = map(const, self.levels.values())
+        for code, bound in reversed(list(zip(lower, at_most, strict=True))):
+            drawn = where(self.noise("uniform") < bound, code, drawn)
+        return drawn
+
+
+class Categorical(Levelled):
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        self.levels = self.find_levels(setting, setting.observed(), self.value)
+        self.log_odds = tuple(self.predictor(label) for label in list(self.levels)[1:])
+        response = index_of(var(self.name), list(self.levels.values()))
+        return (Regression(self.name, multinomial(len(self.levels)), self.log_odds, self.gate.fitted, (response,)),)
+
+    def draw(self) -> Node:
+        shares = softmax([self.checked(predictor) for predictor in self.log_odds])
+        return self.pick(list(itertools.accumulate(shares[:-1])))

@@ -1,0 +1,54 @@
+"""What the continuous families share: a response that may be transformed, a location, a spread and a range."""
+
+import numpy as np
+
+from bayes_gform.families.base import Family, Setting, lognormal
+from bayes_gform.families.likelihood import Likelihood
+from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.formulas.nodes import ZERO, Node, apply, const, var
+from bayes_gform.study.model import Model
+
+
+class Continuous(Family):
+    def regress(
+        self, setting: Setting, likelihood: Likelihood, *extra: Predictor, rows: Node | None = None
+    ) -> Regression:
+        """The regression of the transformed response, with its location and log spread as the first predictors."""
+        x, rows = var(self.name), rows or self.gate.fitted
+        response = self.transformed(x)
+        observed = setting.cohort.history.value(response)[setting.cohort.history.holds(rows)]
+        spread = float(observed.std()) or 1.0
+        self.location = self.predictor(response_mean=float(observed.mean()), response_sd=spread)
+        self.log_sd = self.scalar("sigma", "log", lognormal(spread, 2.5), role="coefficient")
+        values = setting.observed()
+        self.limits = (float(values.min()), float(values.max())) if self.model.clip is True else self.model.clip
+        # A root's density has no finite Jacobian at 0, where the draws have a point mass instead.
+        of_root = apply("where", x > 0, ZERO - apply("log", response * 2), 0)
+        log_jacobian = {None: ZERO, "log": ZERO - response, "sqrt": of_root}[self.transform]
+        return Regression(self.name, likelihood, (self.location, self.log_sd, *extra), rows, (response,), log_jacobian)
+
+    @property
+    def transform(self) -> str | None:
+        return self.model.parsed.transform
+
+    def transformed(self, x: Node | float) -> Node:
+        return const(x) if self.transform is None else apply(self.transform, x)
+
+    def from_standard(self, standard: Node) -> Node:
+        """The value, on the variable's own scale, that lies so many spreads from the location."""
+        drawn = self.checked(self.location) + apply("exp", self.log_sd.node) * standard
+        if self.transform == "sqrt":
+            return apply("hinge2", drawn, 0)
+        return apply("exp", drawn) if self.transform == "log" else drawn
+
+    def clipped(self, x: Node) -> Node:
+        return apply("min", apply("max", x, self.limits[0]), self.limits[1]) if self.limits else x
+
+    @classmethod
+    def supports(cls, x: Node, model: Model) -> Node:
+        in_domain = {None: x > -np.inf, "log": x > 0, "sqrt": x >= 0}[model.parsed.transform]
+        return in_domain & (x < np.inf)
+
+    @classmethod
+    def support_in_words(cls, model: Model) -> str:
+        return {None: cls.support, "log": "above 0", "sqrt": "0 or more"}[model.parsed.transform]

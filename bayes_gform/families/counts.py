@@ -1,0 +1,60 @@
+"""Counts with a log link: the Poisson family, and the negative binomial that mixes it over a gamma."""
+
+import numpy as np
+
+from bayes_gform.families.base import Family, Setting, lognormal
+from bayes_gform.families.likelihood import Likelihood, expit, log_expit
+from bayes_gform.families.regression import Regression
+from bayes_gform.formulas.nodes import Node, apply, var
+from bayes_gform.study.model import Model
+
+
+class PoissonCounts(Likelihood):
+    can_separate = True
+
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import gammaln
+
+        y, mean = responses[0], np.exp(eta[0])
+        return y * eta[0] - mean - gammaln(y + 1), (y - mean)[None]
+
+
+class OverdispersedCounts(Likelihood):
+    """The variance is mean + mean**2 / shape."""
+
+    can_separate = True
+
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import digamma, gammaln
+
+        y, shape, odds = responses[0], np.exp(eta[1, :1]), eta[0] - eta[1]
+        value = gammaln(y + shape) - gammaln(shape) - gammaln(y + 1) + shape * log_expit(-odds) + y * log_expit(odds)
+        by_odds = y - (y + shape) * expit(odds)
+        return value, np.array([by_odds, shape * (digamma(y + shape) - digamma(shape) + log_expit(-odds)) - by_odds])
+
+
+class Poisson(Family):
+    support = "a whole number of 0 or more"
+
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        self.log_mean = self.predictor(response_mean=float(np.log(setting.observed().mean() or 1)))
+        return (Regression(self.name, PoissonCounts(), (self.log_mean,), self.gate.fitted, (var(self.name),)),)
+
+    @classmethod
+    def supports(cls, x: Node, model: Model) -> Node:
+        return (x >= 0) & (x < np.inf) & apply("floor", x).equals(x)
+
+    def draw(self) -> Node:
+        return self.noise("poisson", apply("exp", self.checked(self.log_mean)))
+
+
+class NegativeBinomial(Poisson):
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        super().describe(setting)
+        self.log_shape = self.scalar("shape", "log", lognormal(2, 2.5))
+        predictors = (self.log_mean, self.log_shape)
+        return (Regression(self.name, OverdispersedCounts(), predictors, self.gate.fitted, (var(self.name),)),)
+
+    def draw(self) -> Node:
+        shape = apply("exp", self.log_shape.node)
+        return self.noise("poisson", apply("exp", self.checked(self.log_mean)) * self.noise("gamma", shape) / shape)

@@ -1,0 +1,38 @@
+"""A variable that is 0 or positive: a logistic model for which, and a log-normal one for how much."""
+
+import numpy as np
+
+from bayes_gform.errors import DataError
+from bayes_gform.families.base import Setting
+from bayes_gform.families.binary import Bernoulli
+from bayes_gform.families.continuous import Continuous
+from bayes_gform.families.normal import Gaussian
+from bayes_gform.families.regression import Regression
+from bayes_gform.formulas.nodes import Node, apply, var, where
+from bayes_gform.study.model import Model
+
+
+class Hurdle(Continuous):
+    support = "0 or more"
+    transform = "log"
+
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        positive = var(self.name) > 0
+        if not setting.observed(positive).any():
+            raise DataError(f"'{self.name}' is never above 0 on the fitted rows, so the hurdle family cannot fit it.")
+        self.log_odds = self.predictor("positive")
+        return (
+            Regression(self.log_odds.key, Bernoulli(), (self.log_odds,), self.gate.fitted, (positive,)),
+            self.regress(setting, Gaussian(), rows=self.gate.fitted & positive),
+        )
+
+    @classmethod
+    def supports(cls, x: Node, model: Model) -> Node:
+        return (x >= 0) & (x < np.inf)
+
+    def draw(self) -> Node:
+        positive = self.noise("uniform") < apply("expit", self.checked(self.log_odds))
+        return where(positive, self.from_standard(self.noise("normal")), 0)
+
+    def clipped(self, x: Node) -> Node:
+        return where(x > 0, super().clipped(x), x)

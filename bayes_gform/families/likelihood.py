@@ -1,0 +1,101 @@
+"""A likelihood row by row, and the same summed over a block of rows as a function of the coefficients."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""A log density and its gradient. Samplers call it from several threads at once."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A block's data, with rows along the last axis. Each predictor has a design and a row of ``offsets``."""
+
+    designs: tuple[np.ndarray, ...]
+    offsets: np.ndarray
+    responses: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([0, *map(len, self.designs)])
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    def predictors(self, coefficients: np.ndarray) -> np.ndarray:
+        parts = zip(self.slices, self.designs, strict=True)
+        return self.offsets + np.array([coefficients[part] @ design for part, design in parts])
+
+
+class Likelihood(ABC):
+    """Every parameter of a family is a linear predictor, if only a constant one. So one interface serves them all."""
+
+    can_separate = False
+
+    @abstractmethod
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log likelihood, and its derivative by each predictor."""
+
+    def summed(self, rows: Rows) -> "Objective":
+        return Objective(self, rows)
+
+
+class Objective:
+    """The log likelihood of a block. The common families replace these methods with faster ones."""
+
+    def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
+        self.likelihood, self.rows = likelihood, rows
+        self._parts = list(zip(rows.slices, rows.designs, strict=True))
+
+    @property
+    def cost(self) -> int:
+        """Roughly the arithmetic in one gradient."""
+        return len(self.rows.weights) * (10 + sum(map(len, self.rows.designs)))
+
+    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        rows = self.rows
+        eta = rows.offsets.copy()
+        for index, (part, design) in enumerate(self._parts):
+            eta[index] += coefficients[part] @ design
+        with np.errstate(all="ignore"):
+            values, slopes = self.likelihood.by_row(eta, rows.responses)
+            weighted = slopes * rows.weights
+            gradient = np.concatenate([design @ slope for design, slope in zip(rows.designs, weighted, strict=True)])
+            return float(values @ rows.weights), gradient
+
+    def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, the gradient and minus the Hessian. Rows are independent, so few differences are needed."""
+        rows, step = self.rows, 1e-5
+        eta = rows.predictors(coefficients)
+        information = np.zeros((len(coefficients), len(coefficients)))
+        for index, (part, design) in enumerate(self._parts):
+            if len(design):
+                nudge = step * (np.arange(len(eta)) == index)[:, None]
+                with np.errstate(all="ignore"):
+                    below, above = (self.likelihood.by_row(eta + sign * nudge, rows.responses)[1] for sign in (-1, 1))
+                    curvature = (below - above) * rows.weights / (2 * step)
+                    for (other_part, other_design), weights in zip(self._parts, curvature, strict=True):
+                        information[part, other_part] = (design * weights) @ other_design.T
+        return *self.evaluate(coefficients), (information + information.T) / 2
+
+    def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
+        """The fastest form of ``evaluate`` for a posterior about ``centre`` with precision ``root @ root.T``."""
+        return self.evaluate
+
+
+def log_expit(x: np.ndarray) -> np.ndarray:
+    return -np.logaddexp(0, -x)
+
+
+def expit(x: np.ndarray) -> np.ndarray:
+    return np.exp(log_expit(x))
+
+
+def log_softmax(eta: np.ndarray) -> np.ndarray:
+    """Log probabilities of the levels, the first of which has a predictor of 0."""
+    full = np.concatenate([np.zeros((1, eta.shape[1])), eta])
+    full -= full.max(axis=0)
+    return full - np.log(np.exp(full).sum(axis=0))

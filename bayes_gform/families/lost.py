@@ -1,0 +1,162 @@
+"""Censoring, and the probability that someone lost in an interval died in it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_gform.cohort.checks import missing_inputs
+from bayes_gform.errors import DataError, StudyError, raise_together, suggest
+from bayes_gform.families.base import Setting, build_terms
+from bayes_gform.families.binary import Bernoulli, Binary
+from bayes_gform.families.cause import beta, on_link
+from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.formulas.grammar import parse_terms
+from bayes_gform.formulas.nodes import NA, ONE, STEP, ZERO, Node, apply, by_step, combine, is_true, var, where
+from bayes_gform.formulas.terms import Column, Guard, Term, distinct_codes, level_guard
+from bayes_gform.study.latent import Dead
+from bayes_gform.study.priors import Prior
+
+
+def ratio_rule(lost: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+    """Schomaker's prior probability of being dead, from the ratio of the lost to the recorded deaths."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.where(deaths > 0, lost / deaths, np.inf)
+    return np.minimum(np.sqrt(ratio / 0.75) * -np.expm1(-ratio / 30), 0.95)
+
+
+class Censoring(Binary):
+    """The lost rows never enter the likelihood of death. Only the prior and the traced inform their probability."""
+
+    death_predictors: tuple[Predictor, ...] = ()
+    traced: Node = NA
+
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        regressions, dead = super().describe(setting), self.model.dead
+        if dead is None:
+            return regressions
+        self.lost = self.gate.fitted & var(self.name)
+        rows = setting.cohort.history.holds(self.lost)
+        if not rows.any():
+            raise DataError(f"Nobody is lost in '{self.name}', so 'dead' has nothing to correct. Remove it.")
+        self.death_guards: tuple[Guard, ...] = ()
+        self.traced = self._traced(setting, dead)
+        groups = self._groups(setting, dead)
+        level = self._by_ratio(setting, dead, groups) if dead.probability == "ratio" else self._by_group(dead, groups)
+        self.death_predictors = (level, *self._slopes(setting, dead, rows))
+        if not any(predictor.columns for predictor in self.death_predictors):
+            if dead.traced is not None:
+                raise StudyError(
+                    f"In '{self.name}', a fixed probability would ignore the traced. Give it a prior instead."
+                )
+            return regressions
+        rows_traced = self.lost & ~apply("missing", self.traced)
+        return (
+            *regressions,
+            Regression(f"{self.name}:dead", Bernoulli(), self.death_predictors, rows_traced, (self.traced,)),
+        )
+
+    def death_probability(self) -> Node:
+        """P(dead | lost), given the history."""
+        node = combine("add", [predictor.node for predictor in self.death_predictors])
+        chance = apply("expit", node)
+        for guard in (*self.death_guards, Guard(chance, "the probability of being dead is missing")):
+            chance = Node(
+                "checked", (chance, guard.probe, self.gate.applies), f"In 'dead' of '{self.name}', {guard.message}"
+            )
+        return chance
+
+    def _traced(self, setting: Setting, dead: Dead) -> Node:
+        if dead.traced is None:
+            return NA
+        cohort = setting.cohort
+        traced = cohort.scope.number(f"`{dead.traced}`", f"'traced' of '{self.name}'")
+        faults = {
+            "is neither 1 (dead), 0 (alive) nor empty (not traced)": ~self.supports(traced, self.model),
+            f"is filled in although '{self.name}' is not 1": ~apply("missing", traced) & ~is_true(var(self.name)),
+        }
+        found = {fault: cohort.history.holds((STEP >= 0) & rows) for fault, rows in faults.items()}
+        remedy = f'Recode it under [data.columns], as with "where({self.name}, {dead.traced}, NA)".'
+        raise_together(
+            [
+                f"'{dead.traced}' {fault} on {cohort.where(rows)}. {remedy}"
+                for fault, rows in found.items()
+                if rows.any()
+            ]
+        )
+        if np.isnan(cohort.history.value(traced)).all() and dead.probability is None:
+            raise DataError(f"Nobody is traced in '{dead.traced}'. Give a 'probability', as a number or a prior.")
+        return traced
+
+    def _groups(self, setting: Setting, dead: Dead) -> dict[str, Node]:
+        if dead.by is None:
+            return {"": ONE}
+        place = f"'dead' of '{self.name}'"
+        value = setting.cohort.scope.value(dead.by, place)
+        raise_together(missing_inputs(setting.cohort, [(dead.by, value.node)], setting.rows, place))
+        codes = distinct_codes(value, setting.observed(value.node), dead.by)
+        groups = {value.label_of(code): value.node.equals(code) for code in codes}
+        self.death_guards += (level_guard(list(groups.values()), f"{dead.by} takes a level that was never fitted"),)
+        return groups
+
+    def _level(self, dead: Dead, columns: Mapping[Column, Prior], offset: Node, link: str) -> Predictor:
+        terms = tuple(Term(column.label, "scalar", (column,)) for column in columns)
+        role = "assumption" if dead.traced is None else "nuisance"
+        options = {"offset": offset, "link": link, "role": role, "scalar_priors": tuple(columns.values())}
+        return Predictor(f"{self.name}_dead", f"{self.name}:dead", terms, **options)  # type: ignore[arg-type]
+
+    def _by_group(self, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
+        given = dead.probability if isinstance(dead.probability, dict) else dict.fromkeys(groups, dead.probability)
+        problems = [
+            f"'{label}' is not a group of {dead.by}.{suggest(label, groups)}" for label in given if label not in groups
+        ]
+        problems += [
+            f"The group '{label}' of {dead.by} has no probability of being dead."
+            for label in groups
+            if label not in given
+        ]
+        raise_together(problems, StudyError)
+        offset, columns = ZERO, {}
+        for label, member in groups.items():
+            if isinstance(given[label], float):
+                offset = offset + where(member, on_link(given[label], "logit"), 0)
+            else:
+                columns[Column(f"probability[{label}]" if label else "probability", member)] = given[label] or beta(
+                    1, 1
+                )
+        return self._level(dead, columns, offset, "logit")
+
+    def _by_ratio(self, setting: Setting, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
+        history, steps = setting.cohort.history, len(setting.cohort.grid)
+        event = next(gate for gate in setting.gates if gate.model.name == dead.event)
+        offset = ZERO
+        for member in groups.values():
+            lost, deaths = (
+                np.bincount(history.step[history.holds(rows & member)], minlength=steps)
+                for rows in (self.lost, event.fitted & var(dead.event))
+            )
+            # An interval with neither has no ratio of its own, and takes that of the group's whole follow-up.
+            chance = np.where(lost + deaths > 0, ratio_rule(lost, deaths), ratio_rule(lost.sum(), deaths.sum()))
+            offset = offset + member * by_step(on_link(max(each, 1e-9), "logit") for each in chance)
+        error = Prior("normal", (0.0, dead.spread), f"normal(0, {dead.spread:g})")
+        return self._level(
+            dead, {Column("error of the ratio rule", ONE): error} if dead.spread else {}, offset, "identity"
+        )
+
+    def _slopes(self, setting: Setting, dead: Dead, rows: np.ndarray) -> tuple[Predictor, ...]:
+        """Centred among the lost, so that the stated probability is that of an average lost person."""
+        if dead.formula is None:
+            return ()
+        history, key = setting.cohort.history, f"{self.name}:dead"
+        terms, guards = build_terms(setting.cohort, parse_terms(dead.formula), rows, f"'dead' of '{self.name}'")
+        self.death_guards += tuple(guards)
+
+        def centred(column: Column) -> Column:
+            return Column(column.label, column.node - float(history.value(column.node)[rows].mean()))
+
+        slopes = tuple(
+            Term(term.label, term.kind, tuple(map(centred, term.columns)), term.roughness)
+            for term in terms
+            if term.kind != "intercept"
+        )
+        role = "assumption" if dead.traced is None else "coefficient"
+        return (Predictor(key, key, slopes, prior=dead.prior, role=role),)  # type: ignore[arg-type]

@@ -1,0 +1,69 @@
+"""Linear regression."""
+
+import math
+
+import numpy as np
+
+from bayes_gform.families.base import Setting
+from bayes_gform.families.continuous import Continuous
+from bayes_gform.families.likelihood import Likelihood, Objective, Rows
+from bayes_gform.families.regression import Regression
+from bayes_gform.formulas.nodes import Node
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Gaussian(Likelihood):
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        precision = np.exp(-eta[1])
+        z = (responses[0] - eta[0]) * precision
+        return -0.5 * z * z - eta[1] - LOG_ROOT_TWO_PI, np.array([z * precision, z * z - 1])
+
+    def summed(self, rows: Rows) -> Objective:
+        return _SufficientGaussian(self, rows)
+
+
+class _SufficientGaussian(Objective):
+    """The rows enter only through their cross-products, so a gradient costs the same for any size of cohort."""
+
+    def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
+        super().__init__(likelihood, rows)
+        design, y = rows.designs[0], rows.responses[0] - rows.offsets[0]
+        weighted = design * rows.weights
+        self._count = float(rows.weights.sum())
+        self._gram = weighted @ design.T
+        # Sums about the least-squares fit keep their precision when the residuals are small beside the response.
+        self._fit = np.linalg.lstsq(self._gram, weighted @ y, rcond=1e-13)[0]
+        residual = y - self._fit @ design
+        self._score = weighted @ residual
+        # A perfect fit, as to a table of cell means, would otherwise send the spread to 0 and the density to infinity.
+        self._squares = max(float(residual**2 @ rows.weights), 1e-12 * float(y**2 @ rows.weights), 1e-200)
+
+    @property
+    def cost(self) -> int:
+        return self._gram.size
+
+    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        away, log_sd = coefficients[:-1] - self._fit, float(coefficients[-1])
+        precision = math.exp(min(-2 * log_sd, 700))
+        score = self._score - self._gram @ away
+        scaled_squares = (self._squares - float(away @ (self._score + score))) * precision
+        gradient = np.empty(len(coefficients))
+        gradient[:-1] = score * precision
+        gradient[-1] = scaled_squares - self._count
+        return -0.5 * scaled_squares - self._count * (log_sd + LOG_ROOT_TWO_PI), gradient
+
+    def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The expected information, which unlike the observed one is positive far from the mode too."""
+        information = np.zeros((len(coefficients), len(coefficients)))
+        information[:-1, :-1] = self._gram * math.exp(min(-2 * coefficients[-1], 600))
+        information[-1, -1] = 2 * self._count
+        return *self.evaluate(coefficients), information
+
+
+class Normal(Continuous):
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        return (self.regress(setting, Gaussian()),)
+
+    def draw(self) -> Node:
+        return self.from_standard(self.noise("normal"))

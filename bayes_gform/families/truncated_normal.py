@@ -1,0 +1,60 @@
+"""Linear regression for a variable that cannot pass one or two bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gform.families.base import Setting
+from bayes_gform.families.continuous import Continuous
+from bayes_gform.families.likelihood import Likelihood
+from bayes_gform.families.normal import LOG_ROOT_TWO_PI, Gaussian
+from bayes_gform.families.regression import Regression
+from bayes_gform.formulas.nodes import Node, apply
+from bayes_gform.study.model import Model
+
+
+@dataclass(frozen=True)
+class TruncatedGaussian(Likelihood):
+    lower: float
+    upper: float
+
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import log_ndtr
+
+        value, slopes = Gaussian().by_row(eta, responses)
+        precision = np.exp(-eta[1])
+        low, high = (self.lower - eta[0]) * precision, (self.upper - eta[0]) * precision
+        # The lower tail keeps its precision where the upper one rounds to 1.
+        near, far = log_ndtr(np.minimum(high, -low)), log_ndtr(np.minimum(low, -high))
+        log_mass = near + np.log(-np.expm1(far - near))
+        for sign, bound, z in ((-1, self.lower, low), (1, self.upper, high)):
+            if np.isfinite(bound):
+                density = sign * np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - log_mass)
+                slopes += np.array([density * precision, density * z])
+        return value - log_mass, slopes
+
+
+def _bounds(model: Model) -> tuple[float, float]:
+    return -np.inf if model.lower is None else model.lower, np.inf if model.upper is None else model.upper
+
+
+class TruncatedNormal(Continuous):
+    def describe(self, setting: Setting) -> tuple[Regression, ...]:
+        lower, upper = (self.transformed(bound).value for bound in _bounds(self.model))
+        at_least = 0.0 if self.transform == "sqrt" else -np.inf
+        self.likelihood = TruncatedGaussian(at_least if np.isnan(lower) else lower, upper)
+        return (self.regress(setting, self.likelihood),)
+
+    @classmethod
+    def supports(cls, x: Node, model: Model) -> Node:
+        lower, upper = _bounds(model)
+        return super().supports(x, model) & (x >= lower) & (x <= upper)
+
+    @classmethod
+    def support_in_words(cls, model: Model) -> str:
+        return "{}, between {:g} and {:g}".format(super().support_in_words(model), *_bounds(model))
+
+    def draw(self) -> Node:
+        location, sd = self.checked(self.location), apply("exp", self.log_sd.node)
+        low, high = ((bound - location) / sd for bound in (self.likelihood.lower, self.likelihood.upper))
+        return self.from_standard(self.noise("truncated_normal", low, high))

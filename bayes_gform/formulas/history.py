@@ -1,0 +1,128 @@
+"""Evaluates graphs over observed histories, with NumPy."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from bayes_gform.formulas.nodes import ELEMENTWISE, HISTORY_OPS, Node, walk
+
+# Each running function's next value, from its last value and its argument.
+_RUNNING: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "cumsum": np.add,
+    "ever": ELEMENTWISE["or"],
+    "since": lambda before, now: ELEMENTWISE["where"](now, 0.0, before + 1),
+}
+
+
+class History:
+    """Columns sorted by person and then time, with no gaps.
+
+    ``step`` is each row's interval: 0 at baseline. Rows with a negative step come before baseline, and feed lags alone.
+    """
+
+    def __init__(self, columns: Mapping[str, np.ndarray], person: np.ndarray, step: np.ndarray) -> None:
+        self.columns = dict(columns)
+        self.person = person
+        self.step = step
+        self._remembered: dict[Node, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> "History":
+        return History({**self.columns, **columns}, self.person, self.step)
+
+    def take(self, rows: np.ndarray) -> "History":
+        """The chosen rows, with the people who remain numbered from 0."""
+        person = self.person[rows]
+        renumbered = np.cumsum(np.diff(person, prepend=-1) != 0) - 1
+        return History({name: column[rows] for name, column in self.columns.items()}, renumbered, self.step[rows])
+
+    @functools.cached_property
+    def baseline_rows(self) -> np.ndarray:
+        return np.flatnonzero(self.step == 0)
+
+    @functools.cached_property
+    def starts_person(self) -> np.ndarray:
+        return np.diff(self.person, prepend=-1) != 0
+
+    @functools.cached_property
+    def rows_by_step(self) -> list[np.ndarray]:
+        order = np.argsort(self.step, kind="stable")
+        return np.split(order, np.searchsorted(self.step[order], np.arange(self.step.max() + 1)))[1:]
+
+    def value(self, node: Node) -> np.ndarray:
+        return next(self.values([node]))
+
+    def holds(self, condition: Node) -> np.ndarray:
+        """Where a condition is true, and not missing."""
+        return np.abs(self.value(condition)) > 0
+
+    def matrix(self, nodes: Sequence[Node], rows: np.ndarray) -> np.ndarray:
+        """The nodes' values on some rows, as an array of nodes by rows."""
+        matrix = np.empty((len(nodes), len(rows)))
+        for index, values in enumerate(self.values(nodes)):
+            matrix[index] = values[rows]
+        return matrix
+
+    def values(self, roots: Sequence[Node]) -> Iterator[np.ndarray]:
+        """Each root on every row. Shared work is done once, and dropped after its last use."""
+        remembered = dict(self._remembered)
+
+        def inputs(node: Node) -> Sequence[Node]:
+            return () if node in remembered else node.args
+
+        uses = Counter([*roots, *(arg for node in walk(roots, inputs) for arg in inputs(node))])
+        known: dict[Node, np.ndarray] = {}
+
+        def use(node: Node) -> np.ndarray:
+            uses[node] -= 1
+            return known[node] if uses[node] else known.pop(node)
+
+        for root in roots:
+            for node in list(walk([root], lambda node: () if node in known else inputs(node))):
+                if node in remembered:
+                    known[node] = remembered[node]
+                elif node not in known:
+                    with np.errstate(all="ignore"):
+                        known[node] = self._compute(node, [use(arg) for arg in node.args])
+                    if node.op in _RUNNING:
+                        self._remembered[node] = known[node]
+            yield np.broadcast_to(use(root), len(self))
+
+    def _compute(self, node: Node, args: list[np.ndarray]) -> np.ndarray:
+        if node.op in ELEMENTWISE:
+            return ELEMENTWISE[node.op](*args)
+        if node.op in HISTORY_OPS:
+            x = np.broadcast_to(args[0], len(self))
+            if node.op == "lag":
+                return np.where(self.starts_person, args[1], np.roll(x, 1))
+            if node.op == "baseline":
+                return x[self.baseline_rows][self.person]
+            return self._running(_RUNNING[node.op], x)
+        match node.op:
+            case "const":
+                return np.asarray(node.value)
+            case "var":
+                return self.columns[node.value]
+            case "step":
+                return self.step.astype(float)
+            case "first":
+                return (self.step == 0) * 1.0
+            case "by_step":
+                return np.asarray(node.value)[np.maximum(self.step, 0)]
+        raise NotImplementedError(f"{node.op} exists only in the simulation")
+
+    def _running(self, advance: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        # Interval by interval, as the simulator does it, so that both round alike and nothing crosses between people.
+        running = np.zeros(len(self))
+        for step, rows in enumerate(self.rows_by_step):
+            running[rows] = advance(running[rows - 1] if step else np.zeros(len(rows)), x[rows])
+        return running
+
+
+def single_person(time_name: str, times: np.ndarray) -> History:
+    """One person followed through the whole grid, for what depends on time alone."""
+    return History({time_name: times}, np.zeros(len(times), dtype=np.int64), np.arange(len(times)))

@@ -1,0 +1,257 @@
+"""Gives the names in an expression their meaning, and turns its syntax tree into a graph."""
+
+import ast
+import hashlib
+import itertools
+import math
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError, suggest
+from bayes_gform.formulas import syntax
+from bayes_gform.formulas.nodes import NA, ONE, Node, apply, combine, const, lag, where
+
+EXITED = "<exited>"
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+
+
+def text_code(label: str) -> float:
+    """The number that stands for a label: the same in every column and run, and exact in a float."""
+    return float(int.from_bytes(hashlib.sha256(label.encode(errors="replace")).digest()[:6]))
+
+
+def fold(label: str) -> str:
+    """A label without the differences of case and spacing that the readers ignore."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+
+
+@dataclass(frozen=True)
+class Value:
+    """A node, with what is known about its labels.
+
+    ``labels`` lists a text's levels in order, or the names of a number's codes. ``reference`` is a category's
+    reference level, which stands in for it before the first interval.
+    """
+
+    node: Node
+    labels: Mapping[str, float] = field(default_factory=dict)
+    is_text: bool = False
+    reference: float | None = None
+
+    @classmethod
+    def text(cls, node: Node, levels: Iterable[str]) -> "Value":
+        labels = {label: text_code(label) for label in levels}
+        return cls(node, labels, True, next(iter(labels.values()), None))
+
+    def label_of(self, code: float) -> str:
+        named = (label for label, known in self.labels.items() if known == code)
+        return next(named) if self.is_text else f"{code:.10g}"
+
+    def code_of(self, label: str) -> float:
+        for matches in (lambda known: known == label, lambda known: fold(known) == fold(label)):
+            for known, code in self.labels.items():
+                if matches(known):
+                    return code
+        if not self.is_text:
+            try:
+                return float(label)
+            except ValueError:
+                if not self.labels:
+                    raise StudyError(f"'{label}' is text, but it is used with a number.") from None
+        raise StudyError(f"The label '{label}' does not occur in the data.{suggest(label, self.labels)}")
+
+
+class Scope:
+    """The names that expressions may use.
+
+    ``stream`` allows ``bernoulli()``, and names its random numbers. ``others`` are offered for a misspelt name.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Value],
+        derived: Mapping[str, str] | None = None,
+        others: Iterable[str] = (),
+        stream: str | None = None,
+    ) -> None:
+        self.values = dict(values)
+        self.derived = dict(derived or {})
+        self.others = tuple(others)
+        self.stream = stream
+        self._random_calls = 0
+        self._resolving: list[str] = []
+        self._resolved: dict[str, Value] = {}
+
+    def extended(self, values: Mapping[str, Value], stream: str | None = None) -> "Scope":
+        return Scope({**self.values, **values}, self.derived, self.others, stream)
+
+    def value(self, text: str, place: str) -> Value:
+        """An expression's value. ``place`` says where in the study it stands, for messages."""
+        try:
+            return self.bind(syntax.parse_expression(text))
+        except StudyError as error:
+            raise StudyError(f"In {place}: {error}") from None
+
+    def number(self, text: str, place: str) -> Node:
+        value = self.value(text, place)
+        if value.is_text:
+            raise StudyError(
+                f"In {place}: {syntax.excerpt(text)} is text. Compare it with a label, as in x == 'label'."
+            )
+        return value.node
+
+    def lookup(self, name: str) -> Value:
+        if name not in self.values and name not in self.derived:
+            # Python's parser normalises the names that it reads.
+            spellings = (
+                known for known in [*self.values, *self.derived] if unicodedata.normalize("NFKC", known) == name
+            )
+            name = next(spellings, name)
+        if name in self.values:
+            return self.values[name]
+        if name not in self.derived:
+            raise StudyError(f"Unknown column '{name}'.{suggest(name, [*self.values, *self.derived, *self.others])}")
+        if name in self._resolving:
+            raise StudyError(f"'{name}' is derived from itself: {' -> '.join([*self._resolving, name])}.")
+        if name not in self._resolved:
+            self._resolving.append(name)
+            try:
+                self._resolved[name] = self.bind(syntax.parse_expression(self.derived[name]))
+            except RecursionError:
+                raise syntax.too_deep() from None
+            finally:
+                self._resolving.pop()
+        return self._resolved[name]
+
+    def bind(self, tree: ast.expr) -> Value:
+        value = self._bind(tree)
+        if value.node.depth > limits.EXPRESSION_DEPTH:
+            raise syntax.too_deep()
+        if value.node.op == "const" and math.isinf(value.node.value):
+            raise StudyError(f"{ast.unparse(tree)[:60]} is not a finite number.")
+        return value
+
+    def numeric(self, tree: ast.expr, user: str = "Arithmetic") -> Node:
+        value = self.bind(tree)
+        if value.is_text:
+            comparison = f"{ast.unparse(tree)} == '{next(iter(value.labels), 'level')}'"
+            example = user.replace("()", f"({comparison})") if "()" in user else comparison
+            raise StudyError(f"{user} needs a number, and {ast.unparse(tree)} is a category. Write {example}.")
+        return value.node
+
+    def _bind(self, tree: ast.expr) -> Value:
+        match tree:
+            case ast.Name():
+                return self.lookup(tree.id)
+            case ast.Constant(value=str() as label):
+                return Value.text(const(text_code(label)), [label])
+            case ast.Constant(value=int() | float() as number):
+                return Value(const(number))
+            case ast.Constant(value=None):
+                return Value(NA)
+            case ast.BinOp():
+                left, right = self.numeric(tree.left), self.numeric(tree.right)
+                if type(tree.op) in _OPERATORS:
+                    return Value(apply(_OPERATORS[type(tree.op)], left, right))
+                quotient = apply("floor", left / right)
+                return Value(quotient if isinstance(tree.op, ast.FloorDiv) else left - right * quotient)
+            case ast.UnaryOp():
+                operand = self.numeric(tree.operand)
+                return Value({ast.Not: ~operand, ast.USub: 0 - operand}.get(type(tree.op), operand))
+            case ast.BoolOp():
+                op = "and" if isinstance(tree.op, ast.And) else "or"
+                return Value(combine(op, [self.numeric(item, f"'{op}'") for item in tree.values]))
+            case ast.Compare():
+                pairs = itertools.pairwise([tree.left, *tree.comparators])
+                return Value(
+                    combine("and", [self._compare(op, *pair) for op, pair in zip(tree.ops, pairs, strict=True)])
+                )
+            case ast.Call():
+                call = syntax.Call.of(tree)
+                return self._call(call.name, call.bind(*syntax.FUNCTIONS[call.name]))
+        raise StudyError(f"{ast.unparse(tree)[:60]} is not an expression.")
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Node:
+        if isinstance(op, ast.In | ast.NotIn | ast.Eq | ast.NotEq):
+            options = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
+            equal = combine("or", [self._equal(self.bind(left), self.bind(option)) for option in options])
+            return equal if isinstance(op, ast.In | ast.Eq) else ~equal
+        a, b = self.numeric(left, "An ordering"), self.numeric(right, "An ordering")
+        return {ast.Lt: a < b, ast.LtE: a <= b, ast.Gt: a > b, ast.GtE: a >= b}[type(op)]
+
+    def _equal(self, left: Value, right: Value) -> Node:
+        if NA in (left.node, right.node):
+            raise StudyError("A comparison with NA is always missing. Write missing(x).")
+        if left.node.op == "const" and left.is_text:
+            left, right = right, left
+        return left.node.equals(
+            right.node if left.node.op == "const" and left.is_text and right.is_text else coerce(right, left)
+        )
+
+    def _call(self, name: str, given: Mapping[str, ast.expr]) -> Value:
+        if name == "exited":
+            if EXITED not in self.values:
+                raise StudyError("exited() works only in [data.columns], with the persons and visits layouts.")
+            return self.values[EXITED]
+        if name == "lag":
+            return self._lag(given)
+        if name == "where":
+            return self._where(self.numeric(given["c"], "where()"), self.bind(given["a"]), self.bind(given["b"]))
+        if name in ("baseline", "missing"):
+            x = self.bind(given["x"])
+            return Value(apply(name, x.node)) if name == "missing" else replace(x, node=Node(name, (x.node,)))
+        args = tuple(self.numeric(given[parameter], f"{name}()") for parameter in syntax.FUNCTIONS[name][0])
+        if name == "bernoulli":
+            if self.stream is None:
+                raise StudyError("bernoulli() makes a random rule, so it works only in a regime.")
+            self._random_calls += 1
+            chance = where((args[0] >= 0) & (args[0] <= 1), args[0], NA)
+            return Value(Node("uniform", value=f"{self.stream} {self._random_calls}") < chance)
+        if name == "cummean":
+            return Value(Node("cumsum", args) / apply("max", Node("cumsum", (ONE,)), 1))
+        return Value(Node(name, args) if name in ("cumsum", "ever", "since") else apply(name, *args))
+
+    def _where(self, condition: Node, then: Value, otherwise: Value) -> Value:
+        node = where(condition, then.node, otherwise.node)
+        if not (then.is_text or otherwise.is_text):
+            return Value(node)
+        if any(not branch.is_text and branch.node is not NA for branch in (then, otherwise)):
+            raise StudyError("where() cannot mix text and numbers. Make both branches one or the other.")
+        # A column's own order outranks that of the labels written beside it.
+        branches = sorted((then, otherwise), key=lambda branch: branch.node.op == "const")
+        return Value.text(node, [label for branch in branches for label in branch.labels])
+
+    def _lag(self, given: Mapping[str, ast.expr]) -> Value:
+        x = self.bind(given["x"])
+        count = syntax.number_of(given["n"], "lag()'s n") if "n" in given else 1
+        if count != int(count) or not 1 <= count <= limits.LAG:
+            raise StudyError(f"lag()'s n is a whole number from 1 to {limits.LAG}: a lag cannot look into the future.")
+        labels = x.labels
+        match given.get("fill"):
+            case None:
+                fill = const(x.reference or 0)
+            case ast.Constant(value="first"):
+                fill = Node("baseline", (x.node,))
+            case ast.Constant(value=str() as label) if x.is_text and fold(label) not in map(fold, labels):
+                fill, labels = const(text_code(label)), {**labels, label: text_code(label)}
+            case ast.expr() as tree:
+                fill = coerce(self.bind(tree), x)
+        node = x.node
+        for _ in range(int(count)):
+            node = lag(node, fill)
+        return replace(x, node=node, labels=labels)
+
+
+def coerce(value: Value, like: Value) -> Node:
+    """A value in the coding of another, which it is compared with or assigned to."""
+    if value.node is NA:
+        return NA
+    if value.is_text and value.node.op == "const":
+        return const(like.code_of(value.label_of(value.node.value)))
+    if like.is_text and value.node.op == "const":
+        return const(like.code_of(f"{value.node.value:.15g}"))
+    if value.is_text != like.is_text:
+        raise StudyError("Text and numbers cannot be mixed. Put labels in quotes, as in x == 'label'.")
+    return value.node

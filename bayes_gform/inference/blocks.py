@@ -1,0 +1,127 @@
+"""The independent parts of the posterior: one for each regression and stratum."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.errors import DataError
+from bayes_gform.families.likelihood import Objective, Rows
+from bayes_gform.families.regression import Regression
+from bayes_gform.inference.priors import BlockPrior
+from bayes_gform.inference.standardise import PriorBuilder, standardise
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows that are equal in every column are merged into one with a weight.
+
+    ``source`` lists the cohort's rows, ``merged_into`` says where each went, and ``person`` whose it is.
+    """
+
+    regression: Regression
+    stratum: int
+    rows: Rows
+    prior: BlockPrior
+    to_own: np.ndarray
+    shift: np.ndarray
+    constant: np.ndarray
+    source: np.ndarray
+    merged_into: np.ndarray
+    person: np.ndarray
+
+    @property
+    def name(self) -> str:
+        label = self.regression.strata[self.stratum].label
+        return f"{self.regression.name} | {label}" if label else self.regression.name
+
+    @property
+    def size(self) -> int:
+        return len(self.shift)
+
+    @property
+    def labels(self) -> list[str]:
+        return [column.label for predictor in self.regression.predictors for column in predictor.columns]
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        return self.regression.likelihood.summed(self.rows)
+
+    def reweighted(self, counts: np.ndarray) -> Objective:
+        """The likelihood with each person counted so many times, as in a bootstrap replicate."""
+        weights = counts[self.person].astype(float)
+        if len(weights) != len(self.rows.weights):
+            weights = np.bincount(self.merged_into, weights, minlength=len(self.rows.weights))
+        return self.regression.likelihood.summed(replace(self.rows, weights=weights))
+
+    def own_scale(self, coefficients: np.ndarray) -> np.ndarray:
+        """Standardised coefficients, along the last axis, on their terms' own scale."""
+        return coefficients @ self.to_own.T + self.shift
+
+    def standardised(self, own: np.ndarray) -> np.ndarray:
+        return (own - self.shift) @ np.linalg.inv(self.to_own).T
+
+    def places(self) -> Iterator[tuple[str, slice, slice]]:
+        """Each predictor's key, its part of this block, and where that lies among the predictor's strata."""
+        for predictor, part in zip(self.regression.predictors, self.rows.slices, strict=True):
+            if width := len(predictor.columns):
+                yield predictor.key, part, slice(self.stratum * width, (self.stratum + 1) * width)
+
+
+def build_blocks(regression: Regression, cohort: Cohort) -> Iterator[Block]:
+    history = cohort.history
+    source = np.flatnonzero(history.holds(regression.rows))
+    predictors = regression.predictors
+    columns = [column.node for predictor in predictors for column in predictor.columns]
+    values = history.matrix([*columns, *regression.responses, *(each.offset for each in predictors)], source)
+    # An offset may be infinite: it is how a probability is fixed at 0 or 1.
+    if not np.isfinite(values[: -len(predictors)].sum()):
+        bad = np.isin(np.arange(len(history)), source[~np.isfinite(values[: -len(predictors)]).all(axis=0)])
+        raise DataError(
+            f"In the model for '{regression.name}', a term is missing or not finite on {cohort.where(bad)}."
+        )
+    strata = history.values([stratum.node for stratum in regression.strata])
+    for stratum, member in enumerate(strata):
+        inside = slice(None) if len(regression.strata) == 1 else member[source] == 1
+        yield _block(regression, stratum, values[:, inside], source[inside], history.person[source[inside]])
+
+
+def _block(regression: Regression, stratum: int, values: np.ndarray, source: np.ndarray, person: np.ndarray) -> Block:
+    values, merged_into = _merge_equal_rows(values)
+    weights = np.bincount(merged_into, minlength=values.shape[1]).astype(float)
+    predictors = regression.predictors
+    size = sum(len(predictor.columns) for predictor in predictors)
+    responses, offsets = values[size : -len(predictors)], values[-len(predictors) :]
+    information = max(len(source), 1.0)
+    if regression.likelihood.can_separate and len(source):
+        share = float((responses[0] > 0) @ weights) / len(source)
+        information = max(len(source) * share * (1 - share), 1.0)
+    priors, parts, start = PriorBuilder(size), [], 0
+    to_own = np.zeros((size, size))
+    for index, predictor in enumerate(predictors):
+        own = slice(start, start + len(predictor.columns))
+        parts.append(part := standardise(predictor, values[own], weights, priors, start, information**-0.5))
+        to_own[own, own], start = part.to_own, own.stop
+        offsets[index] += part.offset
+    rows = Rows(tuple(part.design for part in parts), offsets, responses, weights)
+    shift, constant = (np.concatenate([getattr(part, name) for part in parts]) for name in ("shift", "constant"))
+    return Block(regression, stratum, rows, priors.finish(), to_own, shift, constant, source, merged_into, person)
+
+
+def _merge_equal_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = values.shape[1]
+    fingerprint = np.zeros(count)
+    for column, factor in zip(values, np.random.default_rng(0).uniform(1, 2, len(values)), strict=True):
+        fingerprint += column * factor if count and np.isfinite(column[0]) else 0
+    merged_into, distinct = pd.factorize(fingerprint, use_na_sentinel=False)
+    if len(distinct) < 0.8 * count:
+        examples = np.empty(len(distinct), dtype=np.int64)
+        examples[merged_into] = np.arange(count)
+        merged = np.ascontiguousarray(values[:, examples])
+        # Equal fingerprints only suggest equal rows.
+        if all(np.array_equal(few[merged_into], column) for few, column in zip(merged, values, strict=True)):
+            return merged, merged_into
+    return np.ascontiguousarray(values), np.arange(count)

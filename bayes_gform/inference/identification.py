@@ -1,0 +1,91 @@
+"""Terms that the data cannot tell apart, or push to infinity."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gform.errors import first_few
+from bayes_gform.inference.blocks import Block
+from bayes_gform.inference.mode import Mode
+from bayes_gform.inference.standardise import orthonormaliser
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something to tell the user about a block. ``{terms}`` in the message stands for the terms."""
+
+    model: str
+    stratum: str
+    message: str
+    terms: tuple[str, ...] = ()
+
+
+def finding(block: Block, message: str, terms: Iterable[str] = ()) -> Finding:
+    return Finding(block.regression.name, block.regression.strata[block.stratum].label, message, tuple(terms))
+
+
+def in_words(findings: Iterable[Finding]) -> list[str]:
+    """One sentence for each model and kind of finding, however many strata and imputed sets share it."""
+    grouped = defaultdict(list)
+    for each in findings:
+        grouped[each.model, each.message].append(each)
+    sentences = []
+    for (model, message), group in grouped.items():
+        strata = first_few(list(dict.fromkeys(each.stratum for each in group)), 3)
+        terms = first_few(list(dict.fromkeys(term for each in group for term in each.terms)), 6)
+        sentences.append(
+            f"In the model for '{model}'{f' ({strata})' * bool(strata)}, {message.replace('{terms}', terms)}"
+        )
+    return sentences
+
+
+def redundant(block: Block) -> np.ndarray:
+    """The coordinates whose column is constant, or a combination of earlier ones. Learned spreads take care of theirs."""
+    redundant = np.zeros(block.size, dtype=bool)
+    learned = np.isin(np.arange(block.size), block.prior.shrinkage.members if block.prior.shrinkage else [])
+    for predictor, part, design in zip(block.regression.predictors, block.rows.slices, block.rows.designs, strict=True):
+        if predictor.scalar_priors or not design.size or predictor.role == "assumption":
+            continue
+        examined = block.prior.droppable[part] | ~learned[part]
+        gram = (design @ design.T)[np.ix_(examined, examined)]
+        # Orthonormalising a spline leaves only rounding error of a column that adds nothing.
+        negligible = np.diag(gram) < 1e-10 * design.shape[1] * predictor.response_sd**2
+        gram[negligible], gram[:, negligible] = 0, 0
+        redundant[np.arange(part.start, part.stop)[examined]] = orthonormaliser(gram)[1]
+    return redundant
+
+
+def redundancy_findings(block: Block, redundant: np.ndarray, dropped: np.ndarray) -> list[Finding]:
+    labels, findings = np.array(block.labels), []
+    for kind, is_kind in (("constant", block.constant), ("collinear with earlier terms", ~block.constant)):
+        for fate, has_fate in (("were dropped", dropped), ("only the prior informs them", ~dropped)):
+            if (which := redundant & is_kind & has_fate).any():
+                findings.append(
+                    finding(block, f"these terms are {kind}, and {fate}: {{terms}}.", labels[which].tolist())
+                )
+    return findings
+
+
+def separating_terms(block: Block, unpenalised: Mode) -> list[str]:
+    """The terms along which the likelihood rises for ever.
+
+    At a true maximum, Newton's last step is nothing. Under separation it gains nothing, yet still moves some rows' odds.
+    """
+    step = unpenalised.last_step
+    if not block.regression.likelihood.can_separate or np.abs(step).max(initial=0) < 1e-3:
+        return []
+    parts = zip(block.rows.slices, block.rows.designs, strict=True)
+    if max(np.abs(step[part] @ design).max(initial=0) for part, design in parts) < 0.2:
+        return []
+    large = np.abs(step) > 0.05 * np.abs(step).max()
+    slopes = large & ~block.prior.is_intercept
+    return [label for label, chosen in zip(block.labels, slopes if slopes.any() else large, strict=True) if chosen]
+
+
+def lacks_events(block: Block) -> bool:
+    """Whether a discrete response never varies."""
+    responses = block.rows.responses[0]
+    is_plain = block.regression.likelihood.can_separate and block.prior.is_intercept.any()
+    return bool(is_plain and len(responses) and np.ptp(responses) == 0 and responses[0] in (0, 1))

@@ -1,0 +1,88 @@
+"""A block's point estimate, with what must be said about it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_gform.errors import FitError
+from bayes_gform.inference import identification
+from bayes_gform.inference.blocks import Block
+from bayes_gform.inference.identification import Finding, finding, in_words
+from bayes_gform.inference.mode import Mode, find_mode
+from bayes_gform.inference.priors import BlockPrior
+
+
+@dataclass(frozen=True)
+class Point:
+    """``prior`` is what the method left of the block's, and ``dropped`` marks the coordinates held at 0."""
+
+    mode: Mode
+    prior: BlockPrior
+    dropped: np.ndarray
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.prior.constrain(self.mode.x)
+
+
+def find_point(block: Block, method: str) -> Point:
+    """The mode for ``map`` and ``mle``, with assumptions at their prior medians; for other methods, the joint mode."""
+    prior = block.prior.for_maximum_likelihood() if method == "mle" else block.prior
+    redundant = identification.redundant(block)
+    dropped = redundant & prior.flat
+    findings = identification.redundancy_findings(block, redundant, dropped)
+    start = prior.centre()
+    mode = find_mode(block.objective, prior, np.where(dropped, 0, start), ~dropped & ~prior.assumed)
+    findings += _separation(block, mode, prior, redundant, method)
+    if method not in ("map", "mle") and prior.assumed.any():
+        mode = find_mode(block.objective, prior, mode.x, ~dropped, mode.log_scales)
+    if not mode.converged:
+        remedy = "Check its data and assumptions, simplify it, or give it a firmer prior."
+        raise FitError(in_words([finding(block, f"the search for the mode did not converge. {remedy}")])[0])
+    return Point(mode, prior, dropped, tuple(findings))
+
+
+def _separation(block: Block, mode: Mode, prior: BlockPrior, redundant: np.ndarray, method: str) -> list[Finding]:
+    if not block.regression.likelihood.can_separate or not len(block.source):
+        return []
+    if identification.lacks_events(block):
+        fault, terms = "there are no events, or nothing else: the outcome is the same on every row", []
+        is_fatal = bool((prior.flat & prior.is_intercept).any())
+    else:
+        unpenalised = mode
+        if method != "mle":
+            bare = block.prior.for_maximum_likelihood()
+            bare = replace(bare, shrinkage=None)
+            learned = np.isin(np.arange(block.size), prior.shrinkage.members if prior.shrinkage else [])
+            start = np.where(bare.flat, prior.constrain(mode.x), mode.x)
+            unpenalised = find_mode(block.objective, bare, start, ~redundant & ~prior.assumed & ~learned)
+        fault, terms = (
+            "the data are separated by {terms}: some rows are predicted perfectly",
+            identification.separating_terms(block, unpenalised),
+        )
+        if not terms:
+            return []
+        is_fatal = bool(identification.separating_terms(block, mode))
+    if is_fatal:
+        remedy = "Use the default priors with --method map or nuts, or merge the sparse levels or strata."
+        raise FitError(in_words([finding(block, f"{fault}, so no finite estimate exists. {remedy}", terms)])[0])
+    return [finding(block, f"{fault}, so the prior alone keeps the estimate finite.", terms)]
+
+
+def refit(block: Block, point: Point, counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+    """Own-scale coefficients with people counted ``counts`` times, and whether the data were separated.
+
+    Assumptions are drawn afresh from their priors. A separated replicate keeps its limiting fit, whose risks are well
+    defined: to discard it would cut a tail off the interval.
+    """
+    prior, start = point.prior, point.mode.x
+    if prior.assumed.any():
+        start = np.where(prior.assumed, prior.draw(rng, 1, only=prior.assumed)[0][0], start)
+    free = ~point.dropped & ~prior.assumed
+    mode = find_mode(block.reweighted(counts), prior, start, free, point.mode.log_scales, tolerance=1e-5)
+    if not mode.converged:
+        raise FitError(f"the model for '{block.name}' did not converge")
+    return block.own_scale(prior.constrain(mode.x)), bool(
+        prior.flat.any() and identification.separating_terms(block, mode)
+    )

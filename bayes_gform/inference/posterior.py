@@ -1,0 +1,190 @@
+"""All blocks' draws, put together by predictor."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.families.regression import Regression
+from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.identification import Finding
+from bayes_gform.inference.samplers import POINT_METHODS, BlockDraws, Sampling, sample_block
+from bayes_gform.progress import Advance, silently
+from bayes_gform.workers import generator, stop_if_cancelled
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One predictor's coefficients, or one regression's learned scales: by chain, draw and label, before any link is undone."""
+
+    model: str
+    labels: tuple[str, ...]
+    link: str
+    values: np.ndarray
+    r_hat: np.ndarray
+    ess: np.ndarray
+    dropped: np.ndarray
+
+
+@dataclass(frozen=True)
+class BlockReport:
+    """How well one block was sampled. ``statistics`` are by chain and draw."""
+
+    regression: str
+    statistics: Mapping[str, np.ndarray]
+    judged_draws: int
+    r_hat: float
+    ess: float
+    divergences: int
+    pareto_k: float
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws, or one point held as a single draw. Imputed sets follow one another along the draws, in equal shares."""
+
+    method: str
+    parameters: Mapping[str, Parameter]
+    blocks: Mapping[str, BlockReport] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+    sets: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        chains, draws, _ = next(iter(self.parameters.values())).values.shape
+        return chains, draws
+
+    @property
+    def is_point(self) -> bool:
+        return self.method in POINT_METHODS
+
+    @property
+    def set_of_draw(self) -> np.ndarray:
+        """The imputed set behind each draw, with the chains end to end."""
+        chains, draws = self.shape
+        return np.tile(np.arange(draws) * self.sets // draws, chains)
+
+    def coefficients(self) -> dict[str, np.ndarray]:
+        """Each predictor's draws, with the chains end to end."""
+        return {key: each.values.reshape(-1, len(each.labels)) for key, each in self.parameters.items()}
+
+
+def fit_set(
+    regressions: Iterable[Regression],
+    cohort: Cohort,
+    sampling: Sampling,
+    seed: int,
+    index: int,
+    cores: int = 1,
+    advance: Advance = silently,
+) -> Posterior:
+    """Fit regressions to one complete set. A block's draws depend on the seed and its name, not on the other blocks."""
+    parts = []
+    for regression in regressions:
+        drawn = []
+        for block in build_blocks(regression, cohort):
+            stop_if_cancelled()
+            draws = sample_block(block, sampling, generator(seed, "block", block.name, index), cores, advance)
+            drawn.append((block.name, _by_predictor(block, draws), draws))
+        parts.append(_join_strata(regression, sampling.method, drawn))
+    return merge(parts)
+
+
+def _by_predictor(block: Block, draws: BlockDraws) -> dict[str, Parameter]:
+    stratum = block.regression.strata[block.stratum].label
+    predictors = {predictor.key: predictor for predictor in block.regression.predictors}
+    dropped = np.concatenate([draws.dropped, np.zeros(len(draws.scale_labels), dtype=bool)])
+
+    def parameter(model: str, labels: Iterable[str], link: str, part: slice) -> Parameter:
+        return Parameter(
+            model, tuple(labels), link, draws.values[..., part], draws.r_hat[part], draws.ess[part], dropped[part]
+        )
+
+    parameters = {
+        key: parameter(predictors[key].model, predictors[key].labels[among], predictors[key].link, part)
+        for key, part, among in block.places()
+    }
+    if draws.scale_labels:
+        labels = _numbered([f"{label} | {stratum}" if stratum else label for label in draws.scale_labels])
+        name = block.regression.name
+        parameters[f"{name}_scales"] = parameter(name, labels, "identity", slice(block.size, None))
+    return parameters
+
+
+def _numbered(labels: list[str]) -> list[str]:
+    """A family with a predictor for each level repeats its scales' labels."""
+    return [
+        f"{label} ({labels[: at + 1].count(label)})" if labels.count(label) > 1 else label
+        for at, label in enumerate(labels)
+    ]
+
+
+def _join_strata(
+    regression: Regression, method: str, drawn: Sequence[tuple[str, dict[str, Parameter], BlockDraws]]
+) -> Posterior:
+    parameters = {}
+    for key, first in drawn[0][1].items():
+        parts = [each[key] for _, each, _ in drawn]
+        joined = {
+            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
+            for name in ("values", "r_hat", "ess", "dropped")
+        }
+        parameters[key] = Parameter(
+            first.model, tuple(label for part in parts for label in part.labels), first.link, **joined
+        )
+    blocks = {
+        name: BlockReport(
+            regression.name,
+            draws.statistics,
+            draws.judged_draws,
+            float(np.fmax.reduce(draws.r_hat)),
+            float(np.fmin.reduce(draws.ess)),
+            draws.divergences,
+            draws.pareto_k,
+        )
+        for name, _, draws in drawn
+    }
+    return Posterior(method, parameters, blocks, tuple(each for _, _, draws in drawn for each in draws.findings))
+
+
+def merge(parts: Sequence[Posterior]) -> Posterior:
+    """The posteriors of different regressions as one. A later part replaces what it shares with an earlier one."""
+    parameters = {key: each for part in parts for key, each in part.parameters.items()}
+    blocks = {name: each for part in parts for name, each in part.blocks.items()}
+    findings = tuple(each for part in parts for each in part.findings)
+    return Posterior(parts[0].method, parameters, blocks, findings, parts[0].sets)
+
+
+def pool(sets: Sequence[Posterior]) -> Posterior:
+    """Imputed sets' draws end to end. Convergence was judged within each set: R-hat is the worst, and sizes add up."""
+    first = sets[0]
+    parameters = {}
+    for key, parameter in first.parameters.items():
+        parts = [each.parameters[key] for each in sets]
+        values = np.concatenate([part.values for part in parts], axis=1)
+        parameters[key] = replace(
+            parameter,
+            values=values,
+            r_hat=np.fmax.reduce([part.r_hat for part in parts]),
+            ess=np.sum(
+                [np.minimum(part.ess, part.values[..., 0].size if len(sets) > 1 else np.inf) for part in parts], axis=0
+            ),
+            dropped=np.all([part.dropped for part in parts], axis=0),
+        )
+    blocks = {}
+    for name, block in first.blocks.items():
+        reports = [each.blocks[name] for each in sets]
+        blocks[name] = replace(
+            block,
+            statistics={
+                key: np.concatenate([each.statistics[key] for each in reports], axis=1) for key in block.statistics
+            },
+            r_hat=float(np.fmax.reduce([each.r_hat for each in reports])),
+            ess=float(np.fmin.reduce([each.ess for each in reports])),
+            divergences=sum(each.divergences for each in reports),
+            pareto_k=float(np.fmax.reduce([each.pareto_k for each in reports])),
+        )
+    return Posterior(
+        first.method, parameters, blocks, tuple(found for each in sets for found in each.findings), len(sets)
+    )

@@ -1,0 +1,164 @@
+"""Draws from one block's posterior, by each method."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from bayes_gform.errors import StudyError, suggest
+from bayes_gform.inference.blocks import Block
+from bayes_gform.inference.convergence import convergence
+from bayes_gform.inference.identification import Finding
+from bayes_gform.inference.points import Point, find_point
+from bayes_gform.progress import Advance
+
+Method = Literal["nuts", "laplace", "map", "mle", "prior"]
+METHODS = ("nuts", "laplace", "map", "mle", "prior")
+POINT_METHODS = ("map", "mle")
+DEFAULT_DRAWS = 500
+DEFAULT_CHAINS = 4
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """``draws`` are kept from each chain. Chains run to ``at_least`` draws, so that their convergence can be judged."""
+
+    method: str = "nuts"
+    draws: int = DEFAULT_DRAWS
+    chains: int = DEFAULT_CHAINS
+    at_least: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise StudyError(f"Unknown method '{self.method}'.{suggest(self.method, METHODS)}")
+        if not (1 <= self.draws <= 100_000 and 1 <= self.chains <= 100):
+            raise StudyError("draws must be from 1 to 100,000, and chains from 1 to 100.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (1, 1) if self.method in POINT_METHODS else (self.chains, self.draws)
+
+
+def convergence_limits(draws: int) -> tuple[float, float]:
+    """The largest R-hat and least effective size to accept. Short chains cannot resolve an R-hat of 1.01."""
+    return 1 + max(0.01, 20 / draws), min(400, draws / 5)
+
+
+@dataclass(frozen=True)
+class BlockDraws:
+    """Own-scale coefficients and then learned scales, by chain and draw, with what is known of their quality."""
+
+    values: np.ndarray
+    scale_labels: tuple[str, ...]
+    dropped: np.ndarray
+    findings: tuple[Finding, ...]
+    r_hat: np.ndarray
+    ess: np.ndarray
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    judged_draws: int = 0
+    divergences: int = 0
+    pareto_k: float = np.nan
+
+
+def sample_block(
+    block: Block, sampling: Sampling, rng: np.random.Generator, cores: int, advance: Advance
+) -> BlockDraws:
+    if sampling.method == "prior" or (not len(block.source) and sampling.method not in POINT_METHODS):
+        # With no rows the posterior is the prior, which can be drawn from exactly.
+        drawn = block.prior.draw(rng, sampling.chains * sampling.draws)
+        x, log_scales = (each.reshape(*sampling.shape, each.shape[1]) for each in drawn)
+        advance(1)
+        return _collect(block, None, x, log_scales)
+    point = find_point(block, sampling.method)
+    if sampling.method == "nuts":
+        return _by_nuts(block, point, sampling, rng, cores, advance)
+    if sampling.method == "laplace":
+        draws = _by_laplace(block, point, sampling, rng)
+    else:
+        draws = _collect(block, point, point.mode.x[None, None], point.mode.log_scales[None, None])
+    advance(1)
+    return draws
+
+
+def _collect(
+    block: Block,
+    point: Point | None,
+    x: np.ndarray,
+    log_scales: np.ndarray,
+    statistics: dict[str, np.ndarray] | None = None,
+    keep: int | None = None,
+    pareto_k: float = np.nan,
+) -> BlockDraws:
+    """Judge convergence on all the draws, and keep ``keep`` of them, evenly spaced."""
+    prior = point.prior if point else block.prior
+    values = np.concatenate([block.own_scale(prior.constrain(x)), np.exp(log_scales)], axis=-1)
+    statistics = {**(statistics or {}), "log_prior": prior.log_density(x, log_scales)}
+    chosen = np.linspace(0, x.shape[1], keep or x.shape[1], endpoint=False).astype(int)
+    return BlockDraws(
+        values[:, chosen],
+        prior.shrinkage.labels if prior.shrinkage else (),
+        point.dropped if point else np.zeros(block.size, dtype=bool),
+        point.findings if point else (),
+        *convergence(values),
+        {name: each[:, chosen] for name, each in statistics.items()},
+        x.shape[0] * x.shape[1],
+        int(statistics.get("diverging", np.zeros(1)).sum()),
+        pareto_k,
+    )
+
+
+def _by_nuts(
+    block: Block, point: Point, sampling: Sampling, rng: np.random.Generator, cores: int, advance: Advance
+) -> BlockDraws:
+    """A block that has not converged is run again, for longer and with smaller steps, and thinned."""
+    from bayes_gform.inference.nuts import run_nuts
+    from bayes_gform.inference.whitening import Whitened
+
+    whitened = Whitened(block, point)
+    is_curved = bool(point.prior.marginals or point.prior.shrinkage or point.prior.assumed.any() or point.findings)
+    accept, tune = (0.85, 150) if is_curved else (0.8, 100)
+    length = max(sampling.draws, sampling.at_least)
+    most_r_hat, least_size = convergence_limits(sampling.chains * length)
+    # Threads only help where a gradient spends its time in compiled code.
+    threads = min(cores, sampling.chains) if block.objective.cost > 50_000 else 1
+    for thinning in (1, 2, 4):
+        run = run_nuts(
+            whitened.density,
+            whitened.size,
+            chains=sampling.chains,
+            tune=tune * thinning,
+            draws=length * thinning,
+            accept=accept,
+            seed=int(rng.integers(2**31)),
+            cores=threads,
+            advance=advance if thinning == 1 else lambda share: None,
+        )
+        kept = {name: each[:, ::thinning] for name, each in run.statistics.items()}
+        kept["diverging"] = run.statistics["diverging"].reshape(sampling.chains, length, thinning).any(axis=2)
+        draws = _collect(block, point, *whitened.coordinates(run.positions[:, ::thinning]), kept, sampling.draws)
+        if not (draws.divergences or np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size)):
+            break
+        if draws.divergences:
+            accept = 1 - (1 - accept) / 4
+    return draws
+
+
+def _by_laplace(block: Block, point: Point, sampling: Sampling, rng: np.random.Generator) -> BlockDraws:
+    """Resample proposals from about the mode by their smoothed importance weights. Learned scales stay at their estimates."""
+    from bayes_gform.compat import smoothed_weights
+    from bayes_gform.inference.whitening import Whitened
+
+    whitened, wanted = Whitened(block, point), sampling.chains * sampling.draws
+    count = max(2 * wanted, 1000)
+    positions = np.zeros((count, whitened.size))
+    positions[:, : whitened.width] = rng.standard_normal((count, whitened.width))
+    log_weights = np.array([whitened.density(position)[0] for position in positions]) + 0.5 * (positions**2).sum(axis=1)
+    weights, pareto_k = smoothed_weights(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+    # Systematic resampling repeats a proposal no more often than its weight demands.
+    chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], (np.arange(wanted) + rng.random()) / wanted))
+    draws = _collect(
+        block, point, *whitened.coordinates(positions[chosen].reshape(*sampling.shape, -1)), pareto_k=pareto_k
+    )
+    # Shuffled repeats look independent to the usual estimate, so the weights give the effective size.
+    draws.ess[:], draws.r_hat[:] = min(wanted, 1 / (weights**2).sum()), np.nan
+    return draws

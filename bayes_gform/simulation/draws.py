@@ -1,0 +1,199 @@
+"""Simulates many draws, with as many paths as their intervals need."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.progress import bar
+from bayes_gform.simulation.runner import Draw
+from bayes_gform.simulation.simulator import Curves, Simulator
+from bayes_gform.workers import Workers, generator
+
+NOISE_SHARE = math.sqrt(1.02**2 - 1)
+"""Noise with this share of the posterior's standard deviation widens an interval by 2%."""
+
+MOST_WORK = 1e12
+"""The automatic number of paths stops at this many instructions, in all draws together: about a minute on two cores."""
+
+MOST_PATHS_A_DRAW = 200_000
+POINT_PATHS = 100_000
+_PILOT_DRAWS = 40
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """``noise`` holds independent errors of one draw's simulation, as deviations from the matching ``noise_base``."""
+
+    curves: Curves
+    noise: Curves
+    noise_base: Curves
+    paths: int
+    is_capped: bool = False
+
+
+@dataclass(frozen=True)
+class DrawSource:
+    """The coefficients, people's weights and random numbers of each draw of a posterior."""
+
+    simulator: Simulator
+    coefficients: Mapping[str, np.ndarray]
+    set_of_draw: np.ndarray
+    seed: int
+    reweights: bool
+
+    @classmethod
+    def of(cls, simulator: Simulator, posterior: Posterior, seed: int) -> "DrawSource":
+        return cls(simulator, posterior.coefficients(), posterior.set_of_draw, seed, not posterior.is_point)
+
+    def __len__(self) -> int:
+        return len(self.set_of_draw)
+
+    def draw(self, index: int, repeat: int = 0) -> Draw:
+        """A ``repeat`` has the same coefficients and weights, and other random numbers."""
+        weights = self.simulator.runners(int(self.set_of_draw[index]))[0].population.weights
+        rng = generator(self.seed, "draw", index)
+        if self.reweights:
+            # Normalised exponentials are Dirichlet(1, ..., 1): the Bayesian bootstrap.
+            weights = weights * rng.standard_exponential(len(weights))
+        key = int(rng.integers(2**63, size=repeat + 1)[-1])
+        return Draw(
+            {name: values[index] for name, values in self.coefficients.items()}, np.ascontiguousarray(weights), key
+        )
+
+    def curves(self, index: int, paths: int, repeat: int = 0, workers: Workers | None = None) -> Curves:
+        runners = self.simulator.runners(int(self.set_of_draw[index]))
+        return self.simulator.curves(runners, self.draw(index, repeat), paths, workers)
+
+
+def _simulate_batch(source: DrawSource, task: tuple[Sequence[int], int, int]) -> Curves:
+    indices, paths, repeat = task
+    return Curves.stack([source.curves(index, paths, repeat) for index in indices])
+
+
+def simulate_many(
+    source: DrawSource,
+    indices: Sequence[int],
+    paths: int,
+    workers: Workers,
+    repeat: int = 0,
+    description: str | None = None,
+) -> Curves:
+    """The curves of some draws. A ``description`` asks for a progress bar."""
+    size = int(np.clip((5e9 if workers.is_remote else 5e8) / (source.simulator.cost * paths + 1), 1, 50))
+    size = min(size, -(-len(indices) // (2 * workers.jobs)))
+    tasks = [(indices[start : start + size], paths, repeat) for start in range(0, len(indices), size)]
+    whole, done = None, 0
+    with bar(description or "", len(indices), description is not None) as advance:
+        for batch in workers.map(_simulate_batch, source, tasks):
+            whole = whole or Curves(
+                *(np.empty((len(indices), *each.shape[1:])) for each in (batch.values, batch.hazard_ratios))
+            )
+            part = slice(done, done := done + len(batch.values))
+            whole.values[part], whole.hazard_ratios[part] = batch.values, batch.hazard_ratios
+            advance(len(batch.values))
+    assert whole is not None
+    return whole
+
+
+def paths_for(simulator: Simulator, simulations: int) -> int:
+    """Every person starts the same number of paths, so ``simulations`` is rounded up."""
+    if not 1 <= simulations <= 1_000_000_000:
+        raise StudyError(f"simulations must be from 1 to 1,000,000,000, not {simulations:,}.")
+    return -(-simulations // simulator.problem.cohort.people)
+
+
+def check_size(simulator: Simulator, draws: int) -> None:
+    kept = (
+        draws
+        * len(simulator.quantities)
+        * len(simulator.regimes)
+        * len(simulator.groups)
+        * len(simulator.timeline.kept)
+    )
+    if kept > limits.KEPT_VALUES:
+        raise StudyError(
+            f"The results would hold {kept:,} values, and the limit is {limits.KEPT_VALUES:,}. "
+            "Set [report] times, or use fewer groups, regimes or draws."
+        )
+
+
+def _difference(first: Curves, second: Curves, factor: float) -> Curves:
+    with np.errstate(invalid="ignore"):
+        return Curves((first.values - second.values) * factor, (first.hazard_ratios - second.hazard_ratios) * factor)
+
+
+def headline(simulator: Simulator, values: np.ndarray) -> np.ndarray:
+    """What the number of paths is chosen for, by draw: the outcomes at the last reported time, and their differences."""
+    study = simulator.problem.study
+    outcomes = {*(measure.name for measure in study.measures), *(model.name for model in study.models if model.at)}
+    wanted = [
+        q.measure == "risk" or q.variable in outcomes or q.variable.split(":")[0] in outcomes
+        for q in simulator.quantities
+    ]
+    time = np.searchsorted(simulator.timeline.kept, simulator.timeline.reported[-1])
+    last = values[..., time][:, wanted if any(wanted) else slice(None)]
+    return np.concatenate([last, last - last[:, :, [simulator.reference]]], axis=2).reshape(len(values), -1)
+
+
+def choose_paths(simulator: Simulator, draws: int, pilot: Callable[[int, int], Curves]) -> tuple[int, bool]:
+    """The paths for each person that keep the noise under ``NOISE_SHARE``, and whether the cap came first.
+
+    ``pilot(paths, repeat)`` simulates a few of the draws.
+    """
+    most = max(
+        1, min(int(MOST_WORK / (simulator.cost * draws + 1)), MOST_PATHS_A_DRAW // simulator.problem.cohort.people)
+    )
+    paths = 1
+    while True:
+        first, second = (headline(simulator, pilot(paths, repeat).values) for repeat in (1, 2))
+        noise = np.mean((first - second) ** 2, axis=0) / 2
+        spread = np.maximum((first.var(axis=0) + second.var(axis=0)) / 2 - noise, noise / 100)
+        # The margin allows for the error of so small a pilot.
+        excess = 1.3 * np.max(noise / spread, where=noise > 1e-24, initial=0) / NOISE_SHARE**2 if noise.any() else 0
+        if excess <= 1 or paths == most:
+            return paths, excess > 1.3
+        paths = min(most, max(paths + 1, math.ceil(paths * min(excess, 8))))
+
+
+def simulate_posterior(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
+    simulator = source.simulator
+    check_size(simulator, len(source))
+    few = np.unique(np.linspace(0, len(source) - 1, _PILOT_DRAWS).astype(int)).tolist()
+    if simulations is None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            paths, is_capped = choose_paths(
+                simulator, len(source), lambda paths, repeat: simulate_many(source, few, paths, workers, repeat)
+            )
+    else:
+        paths, is_capped = paths_for(simulator, simulations), False
+    description = f"Simulating {paths * simulator.problem.cohort.people:,} paths a draw" if progress else None
+    curves = simulate_many(source, range(len(source)), paths, workers, description=description)
+    base = Curves(curves.values[few], curves.hazard_ratios[few])
+    return Simulated(
+        curves, _difference(simulate_many(source, few, paths, workers, 1), base, 0.5**0.5), base, paths, is_capped
+    )
+
+
+def _mean(curves: Curves) -> Curves:
+    return Curves(curves.values.mean(axis=0, keepdims=True), curves.hazard_ratios.mean(axis=0, keepdims=True))
+
+
+def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
+    """One estimate, averaged over the imputed sets. Its noise is scaled down from that of sixteen smaller runs."""
+    simulator, local = source.simulator, Workers(workers.jobs)
+    paths = paths_for(simulator, simulations or -(-POINT_PATHS // len(source)))
+    with bar("Simulating", len(source) + 1, progress) as advance:
+        sets = []
+        for index in range(len(source)):
+            sets.append(source.curves(index, paths, workers=local))
+            advance(1)
+        few = max(1, paths // 32)
+        repeats = Curves.stack(list(local.map(lambda _, repeat: source.curves(0, few, repeat), None, range(1, 17))))
+    curves = _mean(Curves.stack(sets))
+    noise = _difference(repeats, _mean(repeats), math.sqrt(16 / 15 * few / paths / len(source)))
+    return Simulated(curves, noise, curves, paths)

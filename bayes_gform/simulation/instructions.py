@@ -1,0 +1,55 @@
+"""The instruction set that ``assembly`` writes and ``machine`` runs.
+
+An instruction is five integers: the operation, the register or slot that it writes, and three operands.
+"""
+
+from enum import IntEnum, auto
+
+LANES = 128
+"""Paths that go through each instruction together. A model's registers then fit the processor's first cache."""
+
+BINS = 4096
+"""A quantile is read from a histogram, whose bins are under 1/2000 of the observed 5 to 95% range at its centre."""
+
+
+class Op(IntEnum):
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    DIV = auto()
+    POW = auto()
+    FLOOR = auto()
+    LT = auto()
+    LE = auto()
+    EQ = auto()
+    AND = auto()
+    OR = auto()
+    WHERE = auto()
+    MISSING = auto()
+    LOG = auto()
+    EXP = auto()
+    SQRT = auto()
+    ABS = auto()
+    MIN = auto()
+    MAX = auto()
+    HINGE2 = auto()
+    HINGE3 = auto()
+    EXPIT = auto()
+    SURVIVE = auto()
+    LINEAR = auto()
+    COPY = auto()
+    TIMED = auto()
+    INPUT = auto()
+    WEIGHT = auto()
+    LATTICE = auto()
+    UNIFORM = auto()
+    NORMAL = auto()
+    GAMMA = auto()
+    POISSON = auto()
+    TRUNCATED_NORMAL = auto()
+    CHECK = auto()
+    SUM = auto()
+    MEAN = auto()
+    HISTOGRAM = auto()
+    RECORD = auto()
+    CALL = auto()

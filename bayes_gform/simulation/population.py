@@ -1,0 +1,97 @@
+"""Who the paths start from: the people at baseline, their survey weights and their groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gform import limits
+from bayes_gform.cohort import checks
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.errors import DataError, StudyError, raise_together
+from bayes_gform.formulas.nodes import FIRST, ONE, Node
+from bayes_gform.formulas.terms import distinct_codes
+from bayes_gform.simulation.instructions import LANES
+from bayes_gform.study.spec import StudySpec
+
+EVERYONE = "all"
+
+
+@dataclass(frozen=True)
+class Group:
+    """``among`` is shared by the groups that one expression splits the cohort into."""
+
+    label: str
+    member: Node
+    among: str = ""
+
+
+def define_groups(study: StudySpec, cohort: Cohort) -> list[Group]:
+    groups, history = [Group(EVERYONE, ONE)], cohort.history
+    for label, expression in study.report.groups.items():
+        place = f"the group '{label}'"
+        value = cohort.scope.value(expression, place)
+        raise_together(checks.missing_inputs(cohort, [(expression, value.node)], history.holds(FIRST), place))
+        drawn = {model.name for model in study.models if not model.starts_observed}
+        if later := drawn & set(checks.needed_now(study, cohort, [value.node], first=True)):
+            raise StudyError(f"In {place}, '{min(later)}' is not known at baseline, so it cannot define a group.")
+        codes = distinct_codes(
+            value, history.value(value.node)[history.baseline_rows], f"The group '{label}'", limits.GROUPS
+        )
+        if not value.is_text and set(codes) <= {0, 1}:
+            groups.append(Group(label, value.node))
+        else:
+            groups += [Group(f"{label}={value.label_of(code)}", value.node.equals(code), label) for code in codes]
+    if len(groups) > limits.GROUPS + 1:
+        raise StudyError(f"There are {len(groups) - 1} groups, and the limit is {limits.GROUPS}.")
+    return groups
+
+
+class Population:
+    """One complete set's people. Those in the same groups form a cell, and a block of lanes stays within one cell."""
+
+    def __init__(self, study: StudySpec, cohort: Cohort, groups: Sequence[Group]) -> None:
+        history = cohort.history
+        self.size = cohort.people
+        self._start = history.take(history.step <= 0)
+        self.weights = survey_weights(study, cohort)
+        self.members = self.at_baseline([group.member for group in groups]) == 1
+        for group, total in zip(groups, self.members @ self.weights, strict=True):
+            if not total:
+                raise DataError(
+                    f"The group '{group.label}' is empty: nobody at baseline is in it. Change or remove it."
+                )
+        self.order = np.lexsort(self.members)
+        in_order = self.members[:, self.order]
+        self._cell_starts = np.flatnonzero(np.append(True, (in_order[:, 1:] != in_order[:, :-1]).any(axis=0)))
+        self.groups_of_cell = np.zeros((len(self._cell_starts), len(groups) + 1), dtype=np.int64)
+        for row, start in zip(self.groups_of_cell, self._cell_starts, strict=True):
+            its_groups = np.flatnonzero(in_order[:, start])
+            row[: len(its_groups) + 1] = len(its_groups), *its_groups
+
+    def at_baseline(self, nodes: Sequence[Node]) -> np.ndarray:
+        return self._start.matrix(nodes, self._start.baseline_rows)
+
+    def blocks(self, paths: int) -> np.ndarray:
+        blocks = []
+        for cell, (start, people) in enumerate(
+            zip(self._cell_starts, np.diff(self._cell_starts, append=self.size), strict=True)
+        ):
+            first = np.arange(0, people * paths, LANES)
+            blocks.append(
+                np.column_stack(np.broadcast_arrays(start, first, np.minimum(people * paths - first, LANES), cell))
+            )
+        return np.concatenate(blocks).astype(np.int64)
+
+
+def survey_weights(study: StudySpec, cohort: Cohort) -> np.ndarray:
+    """Each person's weight in the target population."""
+    if study.data.weights is None:
+        return np.ones(cohort.people)
+    node, history = cohort.scope.number(study.data.weights, "'weights'"), cohort.history
+    weights = history.value(node)
+    if (bad := (history.step == 0) & ~((weights >= 0) & np.isfinite(weights))).any():
+        raise DataError(f"'weights' must be a number of 0 or more, but is not on {cohort.where(bad)}.")
+    if (changes := (history.step > 0) & history.holds(~node.equals(Node("baseline", (node,))))).any():
+        raise DataError(f"'weights' is one number a person, but changes on {cohort.where(changes)}. Use baseline().")
+    return weights[history.baseline_rows]

@@ -1,0 +1,59 @@
+"""The times that are simulated, kept and reported."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.gates import last_step
+from bayes_gform.errors import StudyError, first_few
+from bayes_gform.study.spec import StudySpec
+
+MOST_KEPT_TIMES = 150
+WHOLE = "all"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """``kept`` and ``reported`` index ``times``. ``periods`` maps a label to a first interval and the one after its last."""
+
+    times: np.ndarray
+    widths: np.ndarray
+    kept: np.ndarray
+    reported: np.ndarray
+    periods: dict[str, tuple[int, int]]
+
+    @classmethod
+    def of(cls, study: StudySpec, cohort: Cohort) -> "Timeline":
+        grid, steps = cohort.grid, last_step(study, cohort) + 1
+        times = grid[:steps]
+        kept = reported = np.arange(steps)
+        if study.report.times is not None:
+            if absent := [f"{time:g}" for time in study.report.times if time not in times]:
+                raise StudyError(
+                    f"[report] times holds {first_few(absent)}, which is not among the simulated times: "
+                    f"{first_few([f'{time:g}' for time in times], 4)}, up to {times[-1]:g}."
+                )
+            reported = np.searchsorted(times, study.report.times)
+            # On a long grid, draws at every time would fill the memory and the saved file to no purpose.
+            kept = np.union1d(reported, np.linspace(0, steps - 1, min(steps, MOST_KEPT_TIMES)).round().astype(int))
+        if study.data.edges is not None:
+            widths = np.diff(study.data.edges)[-len(grid) :]
+        else:
+            widths = np.diff(grid, append=2 * grid[-1] - grid[-2]) if len(grid) > 1 else np.ones(1)
+        return cls(times, widths[:steps], kept, reported, _periods(study, times))
+
+
+def _periods(study: StudySpec, times: np.ndarray) -> dict[str, tuple[int, int]]:
+    periods = {WHOLE: (0, len(times))}
+    if study.report.hazard_ratio is not None:
+        cuts = study.report.hazard_ratio.cuts
+        ends = [0, *np.searchsorted(times, cuts, side="right").tolist(), len(times)]
+        if np.any(np.diff(ends) == 0):
+            raise StudyError(
+                f"The hazard ratio's cuts leave a period with no time in it. Times run from {times[0]:g} to {times[-1]:g}."
+            )
+        labels = [f"{low:g}-{high:g}" for low, high in itertools.pairwise([min(times[0], 0), *cuts, times[-1]])]
+        periods |= zip(labels, itertools.pairwise(ends), strict=True)
+    return periods

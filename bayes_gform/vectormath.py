@@ -1,0 +1,95 @@
+"""Elementary functions written as polynomials, so that the compiler can apply them to many values at once.
+
+The C library's versions take one value at a time, and would cost more than all the rest of a likelihood or a draw.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+# Fusing a multiply with an add is safe. Assuming that there is no NaN is not: NaN is how a missing value is held.
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+summing_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+inlined = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# Adding this to a float leaves its nearest integer in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+_EXP = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_EXP32 = tuple(np.float32(term) for term in _EXP[-8:])
+_ATANH = tuple(2 / power for power in range(17, 0, -2))
+_ATANH32 = tuple(np.float32(term) for term in _ATANH[-7:])
+_SINE = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(15, 0, -2))
+
+
+@intrinsic
+def reinterpret(typing_context: Any, value: Any, target: Any) -> Any:
+    """The same bits, as another type of the same size."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+    return target.instance_type(value, target), generate
+
+
+@inlined
+def _polynomial(x: Any, terms: tuple[Any, ...]) -> Any:
+    total = terms[0]
+    for term in terms[1:]:
+        total = total * x + term
+    return total
+
+
+@inlined
+def exp(x: float) -> float:
+    """Within 1e-14 of the true value, relatively, for x between -708 and 709; 0 and infinity beyond."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    power = shifted - _ROUNDER
+    scale = reinterpret((reinterpret(shifted, np.int64) + 1023) << 52, np.float64)
+    value = _polynomial(x - power * _LN2_HIGH - power * _LN2_LOW, _EXP) * scale
+    value = 0.0 if x < -708.0 else value
+    return np.inf if x > 709.0 else value
+
+
+@inlined
+def log(x: float) -> float:
+    """For positive, finite x only."""
+    bits = reinterpret(x, np.int64)
+    power = (bits - 0x3FE6A09E667F3BCD) >> 52
+    mantissa = reinterpret(bits - (power << 52), np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return np.int32(power) * math.log(2) + ratio * _polynomial(ratio * ratio, _ATANH)
+
+
+@inlined
+def sine(x: float) -> float:
+    """For x between -pi / 2 and pi / 2 only."""
+    return x * _polynomial(x * x, _SINE)
+
+
+@inlined
+def exp_of_minus32(x: np.float32) -> np.float32:
+    """exp(-x) in single precision, for x of 0 or more."""
+    # Stopping at e^-40 keeps later products clear of subnormal numbers, which are very slow.
+    x = x if x < np.float32(40) else np.float32(40)
+    halvings = np.int32(x * np.float32(1 / math.log(2)) + np.float32(0.5))
+    rest = np.float32(halvings) * np.float32(math.log(2)) - x
+    return _polynomial(rest, _EXP32) * reinterpret(np.int32((127 - halvings) << 23), np.float32)
+
+
+@inlined
+def log1p32(x: np.float32) -> np.float32:
+    """In single precision, for x between 0 and 1."""
+    ratio = x / (x + np.float32(2))
+    return ratio * _polynomial(max(ratio * ratio, np.float32(1e-12)), _ATANH32)
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
