@@ -1,1 +1,53 @@
-"""The Bayesian parametric g-formula."""
+"""The Bayesian parametric g-formula: what would the risk have been under this treatment strategy?
+
+The names here are the public interface. The subpackages are internal, and may change in any release.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayes_gform.errors import ClusterError, DataError, FitError, GformError, GformWarning, OutputError, SimulationError, StudyError
+from bayes_gform.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_gform.api.fit import Fit
+    from bayes_gform.api.result import Result, load
+    from bayes_gform.api.sensitivity import SensitivityResult
+    from bayes_gform.api.study import Study, example, load_fit
+    from bayes_gform.study.data import Data, Missing
+    from bayes_gform.study.model import Model
+    from bayes_gform.study.outputs import Measure, Sensitivity
+    from bayes_gform.study.regime import Regime
+
+# Loaded on first use, so that the command line's help need not wait for pandas.
+_HOMES = {
+    "Data": "study.data",
+    "Fit": "api.fit",
+    "Measure": "study.outputs",
+    "Missing": "study.data",
+    "Model": "study.model",
+    "Regime": "study.regime",
+    "Result": "api.result",
+    "Sensitivity": "study.outputs",
+    "SensitivityResult": "api.sensitivity",
+    "Study": "api.study",
+    "example": "api.study",
+    "load": "api.result",
+    "load_fit": "api.study",
+}
+
+__all__ = [
+    "ClusterError", "Data", "DataError", "Fit", "FitError", "GformError", "GformWarning", "Measure", "Missing", "Model",
+    "OutputError", "Regime", "Result", "Sensitivity", "SensitivityResult", "SimulationError", "Study", "StudyError",
+    "__version__", "example", "load", "load_fit",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayes_gform' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"bayes_gform.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -64,7 +64,7 @@ class Workers:
     def __init__(self, jobs: int | None = None) -> None:
         if jobs is not None and jobs < 1:
             raise StudyError(f"jobs must be 1 or more, not {jobs}.")
-        self.jobs = jobs or _usable_cores()
+        self.jobs = self.local_jobs = jobs or _usable_cores()
 
     def map(
         self,

@@ -64,6 +64,7 @@ class Family(ABC):
         self.value: Value = setting.cohort.scope.lookup(self.name)
         self.terms, self.strata, self.guards = setting.terms, setting.strata, setting.guards
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.regressions = self.describe(setting)
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """Ties each of a study's models to a cohort, and checks that the two fit."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,14 +43,18 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
-def bind_models(study: StudySpec, cohort: Cohort) -> tuple[Family, ...]:
-    """Each model as a family, with knots and levels fixed. All faults are reported together."""
+def bind_models(study: StudySpec, cohort: Cohort, bound: Sequence[Family] = ()) -> tuple[Family, ...]:
+    """Each model as a family, with knots and levels fixed. All faults are reported together.
+
+    A model that is unchanged since it was ``bound`` to this cohort is not bound again.
+    """
     gates = tuple(build_gates(study, cohort))
     problems = data_faults(cohort, gates)
     families, only_study_faults = [], not problems
     for index in range(len(gates)):
         try:
-            families.append(_bind(study, cohort, gates, index))
+            unchanged = (family for family in bound if family.model is gates[index].model)
+            families.append(next(unchanged, None) or _bind(study, cohort, gates, index))
         except GformError as error:
             heading, *listed = str(error).split("\n- ")
             name = gates[index].model.name
@@ -58,6 +63,9 @@ def bind_models(study: StudySpec, cohort: Cohort) -> tuple[Family, ...]:
             ]
             only_study_faults &= isinstance(error, StudyError)
     raise_together(problems, StudyError if only_study_faults else DataError)
+    keys = Counter(each.key for family in families for part in family.regressions for each in part.predictors)
+    if clashes := [key for key, count in keys.items() if count > 1]:
+        raise StudyError(f"'{clashes[0]}' is a variable, and also the name of another model's parameter. Rename it.")
     return tuple(families)
 
 
@@ -121,7 +129,7 @@ def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int)
     if isinstance(family, Censoring) and family.death_predictors:
         _check_inputs(study, cohort, [predictor.node for predictor in family.death_predictors], index, place)
     _check_term_priors(family)
-    family.notes += _unused_rows(cohort, gate)
+    _announce_unused_rows(cohort, family)
     return family
 
 
@@ -164,15 +172,14 @@ def _check_term_priors(family: Family) -> None:
     )
 
 
-def _unused_rows(cohort: Cohort, gate: Gate) -> list[str]:
-    """Rows never vanish unannounced."""
-    model, x, notes = gate.model, var(gate.model.name), []
-    if (empty := cohort.history.holds(gate.reached & gate.applies & apply("missing", x))).any():
+def _announce_unused_rows(cohort: Cohort, family: Family) -> None:
+    """Rows never vanish unannounced. These sentences are saved with the results, so they name nobody."""
+    gate, model, x = family.gate, family.model, var(family.name)
+    if empty := int(cohort.history.holds(gate.reached & gate.applies & apply("missing", x)).sum()):
         fate = "where it is latent" if model.of else "which its model leaves out"
-        notes.append(f"'{model.name}' is missing on {cohort.where(empty)}, {fate}.")
-    if model.ends_follow_up and (late := cohort.history.holds((STEP >= 0) & ~gate.reached & x)).any():
-        notes.append(
-            f"'{model.name}' is 1 on {cohort.where(late)} where something earlier in the order already ended follow-up. "
+        family.notes.append(f"'{model.name}' is missing on {empty:,} rows, {fate}.")
+    if model.ends_follow_up and (late := int(cohort.history.holds((STEP >= 0) & ~gate.reached & x).sum())):
+        family.warnings.append(
+            f"'{model.name}' is 1 on {late:,} rows where something earlier in the order already ended follow-up. "
             "The earlier one counts; reorder the models if it should not."
         )
-    return notes

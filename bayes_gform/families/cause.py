@@ -200,7 +200,7 @@ class Cause(Levelled):
             )
             if not any(each.columns for each in self.shares):
                 raise DataError(message)
-            self.notes.append(message)
+            self.warnings.append(message)
 
 
 def _names(value: Value, code: float) -> list[str]:

@@ -32,7 +32,7 @@ class Ordinal(Levelled):
         self.levels = self.find_levels(setting, setting.observed(), self.value)
         labels = list(self.levels)
         if self.value.is_text and self.model.levels is None:
-            self.notes.append(f"The order of '{self.name}' is taken as {' < '.join(labels)}. Set it with 'levels'.")
+            self.warnings.append(f"The order of '{self.name}' is taken as {' < '.join(labels)}. Set it with 'levels'.")
         self.location = self.predictor()
         self.log_gaps = tuple(
             self.scalar(f"width[{label}]", "log", lognormal(1, 1.5), "coefficient") for label in labels[1:-1]

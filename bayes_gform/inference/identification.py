@@ -12,6 +12,9 @@ from bayes_gform.inference.mode import Mode
 from bayes_gform.inference.standardise import orthonormaliser
 
 
+NO_EVENTS = "there are no events, or nothing else: the outcome is the same on every row"
+
+
 @dataclass(frozen=True)
 class Finding:
     """Something to tell the user about a block. ``{terms}`` in the message stands for the terms."""

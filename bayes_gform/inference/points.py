@@ -47,7 +47,7 @@ def _separation(block: Block, mode: Mode, prior: BlockPrior, redundant: np.ndarr
     if not block.regression.likelihood.can_separate or not len(block.source):
         return []
     if identification.lacks_events(block):
-        fault, terms = "there are no events, or nothing else: the outcome is the same on every row", []
+        fault, terms = identification.NO_EVENTS, []
         is_fatal = bool((prior.flat & prior.is_intercept).any())
     else:
         unpenalised = mode

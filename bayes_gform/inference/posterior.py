@@ -65,6 +65,13 @@ class Posterior:
         chains, draws = self.shape
         return np.tile(np.arange(draws) * self.sets // draws, chains)
 
+    def averaged(self) -> "Posterior":
+        """Point estimates as their mean over the imputed sets; draws as they are."""
+        if not self.is_point:
+            return self
+        means = {key: replace(each, values=each.values.mean(axis=1, keepdims=True)) for key, each in self.parameters.items()}
+        return replace(self, parameters=means)
+
     def coefficients(self) -> dict[str, np.ndarray]:
         """Each predictor's draws, with the chains end to end."""
         return {key: each.values.reshape(-1, len(each.labels)) for key, each in self.parameters.items()}

@@ -40,7 +40,7 @@ class Problem:
 
     def restated(self, study: StudySpec) -> "Problem":
         """The same data and imputations under a study whose models differ."""
-        return Problem(study, self.seed, self.given, self.cohort, bind_models(study, self.cohort), self.imputes)
+        return Problem(study, self.seed, self.given, self.cohort, bind_models(study, self.cohort, self.families), self.imputes)
 
     @property
     def sets(self) -> int:
@@ -64,6 +64,10 @@ class Problem:
     @property
     def notes(self) -> list[str]:
         return [*self.cohort.notes, *(note for family in self.families for note in family.notes)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for family in self.families for warning in family.warnings]
 
     def family(self, name: str) -> Family:
         return next(family for family in self.families if family.name == name)

@@ -80,8 +80,8 @@ class _Assembler:
         phases = [lowering.first, lowering.later]
         for phase in phases:
             # In model order, so that a check on an earlier model fires before the checks that it spoils.
-            for name in lowering.course.problem.study.models:
-                lowering.lower(Node("var", value=name.name), phase)
+            for model in lowering.course.problem.study.models:
+                lowering.lower(Node("var", value=model.name), phase)
         outputs = [self._outputs(phase) for phase in phases]
         updates = lowering.state_updates()
         for index, phase in enumerate(phases):

@@ -185,7 +185,7 @@ def _mean(curves: Curves) -> Curves:
 
 def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
     """One estimate, averaged over the imputed sets. Its noise is scaled down from that of sixteen smaller runs."""
-    simulator, local = source.simulator, Workers(workers.jobs)
+    simulator, local = source.simulator, Workers(workers.local_jobs)
     paths = paths_for(simulator, simulations or -(-POINT_PATHS // len(source)))
     with bar("Simulating", len(source) + 1, progress) as advance:
         sets = []

@@ -1,6 +1,6 @@
 """What to add up along the paths: risks, means and the study's own measures."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,11 @@ from bayes_gform.simulation.rules import previous
 from bayes_gform.study.outputs import Measure
 
 WEIGHT = Node("weight")
+Relabel = Callable[[Node], Node]
+
+
+def unchanged(node: Node) -> Node:
+    return node
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,15 @@ class Quantity:
 class Survival:
     """The probability of being event-free at each point in an interval, and the events' shares of what is lost.
 
-    With ``as_recorded``, nobody who is lost is taken to have died.
+    With ``as_recorded``, nobody who is lost is taken to have died. ``relabel`` gives the models' graphs other coefficients.
     """
 
-    def __init__(self, course: Course, families: Sequence[Family], as_recorded: bool = False) -> None:
+    def __init__(self, course: Course, families: Sequence[Family], as_recorded: bool = False, relabel: Relabel = unchanged) -> None:
+        self.relabel = relabel
         ending = [family for family in families if isinstance(family, Binary) and family.model.ends_follow_up]
-        self.hazards = {family.name: self._hazard(course, family) for family in ending}
+        self.hazards = {family.name: relabel(self._hazard(course, family)) for family in ending}
         hidden = {
-            family.name: (family.model.dead.event, family.death_probability())
+            family.name: (family.model.dead.event, relabel(family.death_probability()))
             for family in ending
             if isinstance(family, Censoring) and family.model.dead and not as_recorded
             if family.model.dead.event not in course.strategy.prevent
@@ -96,7 +102,7 @@ def risk_tallies(survival: Survival, families: Sequence[Family]) -> tuple[dict[Q
         shares = {event: ONE}
         for family in families:
             if isinstance(family, Cause) and family.model.of == event:
-                shares |= {f"{event}:{label}": share for label, share in sorted(family.probabilities().items())}
+                shares |= {f"{event}:{label}": survival.relabel(share) for label, share in sorted(family.probabilities().items())}
         for variable, share in shares.items():
             events[Quantity("risk", variable)] = Tally("sum", share, mass)
             at_risk[Quantity("risk", variable)] = Tally("sum", ONE, survival.at_risk[event])

@@ -9,10 +9,11 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.errors import StudyError
+from bayes_gform.families.base import Family
 from bayes_gform.inference.problem import Problem
 from bayes_gform.simulation.assembly import Program, assemble
 from bayes_gform.simulation.course import Course
-from bayes_gform.simulation.outcomes import Quantity, Survival, Tally, mean_tallies, measure_tally, risk_tallies
+from bayes_gform.simulation.outcomes import Quantity, Relabel, Survival, Tally, mean_tallies, measure_tally, risk_tallies, unchanged
 from bayes_gform.simulation.population import Population, define_groups
 from bayes_gform.simulation.runner import Draw, Runner
 from bayes_gform.simulation.timeline import Timeline
@@ -47,6 +48,16 @@ class Curves:
         return cls(np.array([each.values for each in draws]), np.array([each.hazard_ratios for each in draws]))
 
 
+def study_tallies(
+    course: Course, families: Sequence[Family], as_recorded: bool = False, relabel: Relabel = unchanged
+) -> tuple[dict[Quantity, Tally], dict[Quantity, Tally]]:
+    """The tally behind each quantity of a study, and those at risk of each event."""
+    survival = Survival(course, families, as_recorded, relabel)
+    events, at_risk = risk_tallies(survival, families)
+    measures = dict(measure_tally(course, survival, measure) for measure in course.problem.study.measures)
+    return events | mean_tallies(survival, families) | measures, at_risk
+
+
 class Simulator:
     """Compiles the regimes, which checks them. With ``as_recorded``, deaths among the lost stay unrecorded."""
 
@@ -58,19 +69,22 @@ class Simulator:
         self.reference = self.regimes.index(reference)
         self.timeline = Timeline.of(problem.study, problem.cohort)
         self.groups = define_groups(problem.study, problem.cohort)
-        self.widths = {key: len(predictor.labels) for key, predictor in problem.predictors.items()}
+        self.widths = self.coefficient_widths()
         self.plans = [self.plan(Course(problem, strategy)) for strategy in strategies]
         self.quantities = list(self.plans[0].tallies)
         if not self.quantities:
             raise StudyError("There is nothing to estimate. Add a model for an event or an outcome.")
         self._runners = {0: self.runners_for(problem.cohort)}
 
+    def __getstate__(self) -> dict[str, object]:
+        """Another process makes its own runners from the cohort, which it already has."""
+        return vars(self) | {"_runners": {}}
+
+    def coefficient_widths(self) -> dict[str, int]:
+        return {key: len(predictor.labels) for key, predictor in self.problem.predictors.items()}
+
     def plan(self, course: Course) -> Plan:
-        families = self.problem.families
-        survival = Survival(course, families, self.as_recorded)
-        events, at_risk = risk_tallies(survival, families)
-        measures = dict(measure_tally(course, survival, measure) for measure in self.problem.study.measures)
-        tallies = events | mean_tallies(survival, families) | measures
+        tallies, at_risk = study_tallies(course, self.problem.families, self.as_recorded)
         return Plan(self.assemble(course, [*tallies.values(), *at_risk.values()]), tallies, at_risk)
 
     def assemble(self, course: Course, tallies: Sequence[Tally]) -> Program:

@@ -1,0 +1,209 @@
+"""The fitted models, which any number of questions can then be put to."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_gform import compat
+from bayes_gform.api.preparing import warn
+from bayes_gform.api.result import Result
+from bayes_gform.api.sensitivity import SensitivityResult
+from bayes_gform.diagnostics.routine import with_checks
+from bayes_gform.diagnostics.sampler import sampler_warnings
+from bayes_gform.errors import StudyError, suggest
+from bayes_gform.inference.latent import latent_table
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.inference.samplers import METHODS, Sampling
+from bayes_gform.repeats.bootstrap import check_replicates, with_bootstrap
+from bayes_gform.repeats.cluster import open_workers
+from bayes_gform.repeats.imputations import fit_problem
+from bayes_gform.results import assembling, tables
+from bayes_gform.results.record import Record
+from bayes_gform.results.storage import write_record
+from bayes_gform.simulation.draws import DrawSource, check_size, simulate_point, simulate_posterior
+from bayes_gform.simulation.paths import path_frame
+from bayes_gform.simulation.simulator import Simulator
+from bayes_gform.study.outputs import Sensitivity
+from bayes_gform.study.regime import NATURAL, Regime, expand
+from bayes_gform.study.spec import StudySpec
+from bayes_gform.workers import Workers, serial_algebra
+
+Regimes = Sequence[Regime | Mapping[str, Any]] | None
+
+
+class Fit:
+    """A study's fitted models. Get one from ``Study.fit``, ``Study.with_posterior`` or ``load_fit``."""
+
+    def __init__(self, simulator: Simulator, posterior: Posterior, record: Record | None = None) -> None:
+        self._simulator, self._problem, self._posterior = simulator, simulator.problem, posterior
+        self._options: dict[str, Any] = {"jobs": None, "scheduler": None}
+        if record is None:
+            record = assembling.fit_record(self._problem, posterior)
+            record = record.adding(warnings=sampler_warnings(record.tables["blocks"]))
+            record = record.adding({"fit_warnings": record.about["warnings"]})
+        self._record = record
+
+    @classmethod
+    def _sample(cls, simulator: Simulator, sampling: Sampling, workers: Workers, progress: bool) -> "Fit":
+        check_size(simulator, sampling.shape[0] * sampling.shape[1])
+        return cls(simulator, fit_problem(simulator.problem, sampling, workers, progress))
+
+    @classmethod
+    def _restore(cls, simulator: Simulator, saved: Record) -> "Fit":
+        about = {key: value for key, value in saved.about.items() if key != "bootstrap"} | {"warnings": saved.about["fit_warnings"]}
+        groups = {name: saved.groups[name] for name in ("posterior", "sample_stats") if name in saved.groups}
+        record = Record(about, groups, {name: saved.tables[name] for name in ("parameters", "blocks")})
+        return cls(simulator, assembling.restore_posterior(simulator.problem, saved), record)
+
+    @property
+    def study(self) -> StudySpec:
+        return self._problem.study
+
+    @property
+    def warnings(self) -> list[str]:
+        """What bears on how far to trust the fit, in plain words."""
+        return list(self._record.about["warnings"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred about the data, and which rows were left out."""
+        return list(self._record.about["notes"])
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The joint ``pymc.Model``. With imputation, that of the first imputed set."""
+        from bayes_gform.inference.joint import build_model
+
+        return build_model(self._problem)
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws on each term's own scale, as this PyMC's sampler returns them, for ArviZ."""
+        return compat.inference_data(self._record.groups)
+
+    def coefficients(self) -> pd.DataFrame:
+        """The table of ``coefficients.csv``."""
+        return tables.coefficients(self._record)
+
+    def latent(self) -> pd.DataFrame:
+        """Each death's posterior probability of each cause, and each lost person's of being dead."""
+        return latent_table(self._problem, self._posterior)
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit, without its data, for ``load_fit``."""
+        write_record(self._record, Path(path))
+
+    def _asking(self, regimes: Regimes, reference: str | None = None, **sections: Any) -> Simulator:
+        """The simulator for questions other than the study's own."""
+        changes = {name: section for name, section in sections.items() if section is not None}
+        if regimes is not None:
+            listed = [regimes] if isinstance(regimes, Regime | Mapping) else regimes
+            changes["regimes"] = tuple(each if isinstance(each, Regime) else Regime(**each) for each in listed)
+            if self.study.reference not in [strategy.name for strategy in expand(changes["regimes"])]:
+                changes["reference"] = NATURAL
+        if reference is not None:
+            changes["reference"] = reference
+        if not changes:
+            return self._simulator
+        study = self.study.replace(**changes)
+        return Simulator(replace(self._problem, study=study), study.strategies, study.reference)
+
+    def _workers(self, jobs: int | None, scheduler: Any) -> Any:
+        return open_workers(jobs or self._options["jobs"], self._options["scheduler"] if scheduler is None else scheduler)
+
+    def simulate(
+        self,
+        regimes: Regimes = None,
+        *,
+        reference: str | None = None,
+        measures: Sequence[Any] | None = None,
+        report: Mapping[str, Any] | None = None,
+        simulations: int | None = None,
+        bootstrap: int = 0,
+        checks: bool = True,
+        checkpoints: str | Path | None = None,
+        jobs: int | None = None,
+        scheduler: Any = None,
+        progress: bool = True,
+    ) -> Result:
+        """Estimate what would have happened under each regime.
+
+        Parameters
+        ----------
+        regimes, reference, measures, report : optional
+            In place of the study's own. New questions need no refit. The natural course is always included.
+        simulations : int, optional
+            Paths for each draw, rounded up to the same number for each person. By default, as many as are needed.
+        bootstrap : int
+            Replicates, for intervals on a point estimate or beside the posterior's.
+        checks : bool
+            Run the natural-course, positivity and other checks.
+        checkpoints : path, optional
+            A folder for finished replicates, so that the same call resumes after an interruption.
+        jobs, scheduler, progress
+            As in ``Study.fit``.
+        """
+        check_replicates(bootstrap)
+        simulator, posterior = self._asking(regimes, reference, measures=measures, report=report), self._posterior
+        source = DrawSource.of(simulator, posterior, self._problem.seed)
+        with self._workers(jobs, scheduler) as workers, serial_algebra():
+            simulated = (simulate_point if posterior.is_point else simulate_posterior)(source, simulations, workers, progress)
+            record = assembling.with_simulation(self._record, simulator, simulated)
+            if bootstrap:
+                folder = None if checkpoints is None else Path(checkpoints)
+                record = with_bootstrap(record, simulator, posterior, bootstrap, simulations, workers, folder, progress)
+            if checks:
+                record = with_checks(record, posterior, source, workers)
+        warn(message for message in record.about["warnings"] if message not in self.warnings)
+        return Result(record)
+
+    def paths(self, regimes: Regimes = None, *, per_person: int = 1, draw: int = 0) -> pd.DataFrame:
+        """Simulated histories under one draw: a row for each regime, path and interval, up to the path's first event."""
+        source = DrawSource.of(self._asking(regimes), self._posterior, self._problem.seed)
+        if per_person < 1 or not 0 <= draw < len(source):
+            raise StudyError(f"per_person must be 1 or more, and draw from 0 to {len(source) - 1}.")
+        return path_frame(source, draw, per_person)
+
+    def sensitivity(
+        self,
+        grid: str | Sensitivity | Mapping[str, Any] | None = None,
+        *,
+        simulations: int | None = None,
+        checkpoints: str | Path | None = None,
+        jobs: int | None = None,
+        scheduler: Any = None,
+        progress: bool = True,
+    ) -> SensitivityResult:
+        """Follow a contrast over a grid of one or two assumptions, refitting only what they touch.
+
+        Parameters
+        ----------
+        grid : str or Sensitivity, optional
+            The name of one of the study's ``[[sensitivity]]`` tables (by default the first), or a new one.
+        simulations, checkpoints, jobs, scheduler, progress
+            As in ``simulate``.
+        """
+        from bayes_gform.repeats.sensitivity import run_grid
+
+        known = {each.name: each for each in self.study.sensitivities}
+        if grid is None and not known:
+            raise StudyError("The study has no [[sensitivity]] table. Add one, or pass a Sensitivity.")
+        if isinstance(grid, str) and grid not in known:
+            raise StudyError(f"The study has no sensitivity analysis '{grid}'.{suggest(grid, known)}")
+        if grid is None or isinstance(grid, str):
+            grid = known[grid or next(iter(known))]
+        chosen = grid if isinstance(grid, Sensitivity) else Sensitivity(**grid)
+        posterior, (chains, draws) = self._posterior, self._posterior.shape
+        sampling = Sampling(posterior.method if posterior.method in METHODS else "nuts", draws, chains)
+        with self._workers(jobs, scheduler) as workers, serial_algebra():
+            folder = None if checkpoints is None else Path(checkpoints)
+            table = run_grid(self._problem, posterior, sampling, chosen, simulations, workers, folder, progress)
+        return SensitivityResult(table, tuple(chosen.vary), self.study.report.level)
+
+    def __repr__(self) -> str:
+        about = self._record.about
+        return f"<Fit of {len(about['models'])} models to {about['cohort']['people']:,} people, by {about['method']}>"

@@ -1,0 +1,48 @@
+"""Everything that can be checked before sampling."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_gform import gallery
+from bayes_gform.cohort.build import Source
+from bayes_gform.errors import GformWarning, StudyError
+from bayes_gform.inference.description import describe_cohort, describe_model, design_warnings
+from bayes_gform.inference.problem import Problem
+from bayes_gform.simulation.simulator import Simulator
+from bayes_gform.study.spec import StudySpec
+from bayes_gform.workers import serial_algebra
+
+DataSource = Source | Sequence[Source] | None
+
+
+def prepare(study: StudySpec, data: DataSource, seed: int) -> Simulator:
+    """Read the data, bind the models and compile the regimes. The simulator holds the problem."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise StudyError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
+    if data is None and (study.data.file or "").startswith(gallery.PREFIX):
+        data = gallery.data(str(study.data.file).removeprefix(gallery.PREFIX))
+    with serial_algebra():
+        problem = Problem.prepare(study, data, int(seed))
+    return Simulator(problem, study.strategies, study.reference)
+
+
+def describe(simulator: Simulator) -> dict[str, Any]:
+    problem = simulator.problem
+    return {
+        "title": problem.study.title,
+        "time_name": problem.study.data.time,
+        "cohort": describe_cohort(problem),
+        "models": [describe_model(problem, family) for family in problem.families],
+        "regimes": simulator.regimes,
+        "reference": problem.study.reference,
+        "notes": problem.notes,
+        "warnings": [*problem.warnings, *design_warnings(problem)],
+    }
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, GformWarning, stacklevel=3)

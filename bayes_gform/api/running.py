@@ -1,0 +1,122 @@
+"""A whole run, from a study to a folder of outputs. Unfinished work is kept there, and the same command resumes it."""
+
+import contextlib
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_gform.api.fit import Fit
+from bayes_gform.api.preparing import prepare
+from bayes_gform.api.result import RESULT_FILE, Result
+from bayes_gform.api.sensitivity import SensitivityResult
+from bayes_gform.errors import OutputError, StudyError
+from bayes_gform.files import ensure_writable, staged, write_csv
+from bayes_gform.inference.samplers import Sampling
+from bayes_gform.repeats.bootstrap import check_replicates
+from bayes_gform.repeats.checkpoints import Checkpoints
+from bayes_gform.repeats.cluster import open_workers
+from bayes_gform.results.storage import read_record
+from bayes_gform.simulation.draws import paths_for
+from bayes_gform.simulation.simulator import Simulator
+from bayes_gform.study.spec import StudySpec
+
+UNFINISHED = "unfinished"
+_OPTIONAL_FILES = ("best_regimes.csv", "latent.csv", "paths.csv")
+
+
+@dataclass(frozen=True)
+class Job:
+    """``say`` is told of what happens along the way."""
+
+    study: StudySpec
+    data: Path | None
+    out: Path
+    sampling: Sampling
+    seed: int
+    simulations: int | None
+    jobs: int | None
+    scheduler: str | None
+    progress: bool
+    say: Callable[[str], None]
+
+    def prepared(self) -> Simulator:
+        simulator = prepare(self.study, self.data, self.seed)
+        if self.simulations is not None:
+            paths_for(simulator, self.simulations)
+        ensure_writable(self.out)
+        return simulator
+
+    @contextlib.contextmanager
+    def fitted(self, simulator: Simulator, kind: str) -> Iterator[tuple[Fit, Path]]:
+        """The fit, and a folder for checkpoints. Both outlast a failure, and are removed on success."""
+        unfinished, saved = self.out / UNFINISHED / kind, None
+        if self.sampling.method in ("nuts", "laplace"):
+            # The fit does not depend on the questions put to it, so mending a regime does not cost the fit.
+            questions = {"title": "", "reference": "natural", "regimes": (), "measures": (), "report": {}, "checks": {}, "sensitivities": ()}
+            folder = Checkpoints(unfinished, simulator.problem, self.sampling, study=self.study.replace(**questions)).folder
+            saved = folder and folder / "fit.nc"
+        with open_workers(self.jobs, self.scheduler) as workers:
+            fit = None
+            if saved is not None and saved.exists():
+                with contextlib.suppress(OutputError):
+                    fit = Fit._restore(simulator, read_record(saved).adding({"title": self.study.title}))
+                    self.say("Resuming from the fit that an earlier run finished.")
+            if fit is None:
+                fit = Fit._sample(simulator, self.sampling, workers, self.progress)
+                if saved is not None:
+                    fit.save(saved)
+            fit._options = {"jobs": self.jobs, "scheduler": workers}
+            try:
+                yield fit, unfinished
+            except BaseException:
+                if saved is not None:
+                    self.say(f"The fit is kept in {saved}. Run the command again to go on from it.")
+                raise
+        shutil.rmtree(unfinished, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            unfinished.parent.rmdir()
+
+
+def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0) -> Result:
+    check_replicates(bootstrap)
+    with job.fitted(job.prepared(), "run") as (fit, unfinished):
+        result = fit.simulate(simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress)
+        tables = {"estimates": result.estimates(), "contrasts": result.contrasts(), "coefficients": result.coefficients()}
+        if len(best := result.best_regimes()):
+            tables["best_regimes"] = best
+        if latent:
+            tables["latent"] = fit.latent()
+        if paths:
+            tables["paths"] = fit.paths(per_person=paths)
+        with staged(job.out, _OPTIONAL_FILES) as stage:
+            for name, table in tables.items():
+                write_csv(table, stage / f"{name}.csv")
+            result.save(stage / RESULT_FILE)
+    return result
+
+
+def check_sensitivities(simulator: Simulator) -> None:
+    from bayes_gform.repeats.sensitivity import find_target, grid_points
+
+    for grid in simulator.problem.study.sensitivities:
+        find_target(simulator, grid)
+        grid_points(simulator.problem, grid)
+
+
+def run_sensitivities(job: Job) -> list[SensitivityResult]:
+    if not job.study.sensitivities:
+        raise StudyError("The study has no [[sensitivity]] table. Add one that says which assumptions to vary.")
+    simulator = job.prepared()
+    check_sensitivities(simulator)
+    with job.fitted(simulator, "sensitivity") as (fit, unfinished):
+        options = {"simulations": job.simulations, "checkpoints": unfinished, "progress": job.progress}
+        results = [fit.sensitivity(grid, **options) for grid in job.study.sensitivities]  # type: ignore[arg-type]
+        for warning in fit.warnings:
+            job.say(f"Warning: {warning}")
+        with staged(job.out, [path.name for path in job.out.glob("sensitivity_[0-9]*.png")]) as stage:
+            write_csv(pd.concat([each.table for each in results]), stage / "sensitivity.csv")
+            write_csv(pd.concat([each.tipping_points() for each in results]), stage / "tipping_points.csv")
+    return results

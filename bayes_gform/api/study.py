@@ -1,0 +1,133 @@
+"""The study: one description of an analysis, from a file or from Python."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayes_gform import gallery
+from bayes_gform.api.preparing import DataSource, describe, prepare, warn
+from bayes_gform.inference.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampling
+from bayes_gform.study.loading import read_study_file
+from bayes_gform.study.spec import StudySpec
+
+if TYPE_CHECKING:
+    from bayes_gform.api.fit import Fit
+
+
+class Study(StudySpec):
+    """The data's layout, the models in their order within an interval, and the regimes to compare.
+
+    Each argument is a section of the study file, as an object or a dict: ``data``, ``models``, ``regimes``,
+    ``derived``, ``missing``, ``measures``, ``simulation``, ``report``, ``checks`` and ``sensitivities``, beside
+    ``title`` and ``reference``. A study cannot be changed; ``replace`` gives a changed copy.
+    """
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> "Study":
+        """Read a TOML study file. The data's path is taken relative to it."""
+        return cls(**read_study_file(Path(path)))
+
+    def check(self, data: DataSource = None) -> dict[str, Any]:
+        """Validate the study against its data, with no sampling.
+
+        Returns
+        -------
+        dict
+            The ``cohort``'s size; the ``models``, each with its rows, events, terms and priors; the ``regimes``; and
+            any ``notes`` and ``warnings``.
+        """
+        return describe(prepare(self, data, 0))
+
+    def fit(
+        self,
+        data: DataSource = None,
+        *,
+        method: str = "nuts",
+        seed: int = 0,
+        draws: int = DEFAULT_DRAWS,
+        chains: int = DEFAULT_CHAINS,
+        jobs: int | None = None,
+        scheduler: Any = None,
+        progress: bool = True,
+    ) -> "Fit":
+        """Fit all the models.
+
+        Parameters
+        ----------
+        data : DataFrame, path, or a list of them, optional
+            In place of the study's file. A list holds sets imputed elsewhere. A frame is never changed.
+        method : {"nuts", "laplace", "map", "mle", "prior"}
+            ``map`` and ``mle`` give points. ``prior`` ignores the outcomes, to show what the priors imply.
+        seed : int
+            Fixes every random number of the fit and of what follows from it, on any number of cores.
+        draws, chains : int
+            The draws kept from each chain, and the number of chains.
+        jobs : int, optional
+            Cores to use; all by default.
+        scheduler : str or distributed.Client, optional
+            A Dask cluster for the imputed sets. The fit's simulations use it too.
+        progress : bool
+            Show progress bars.
+        """
+        from bayes_gform.api.fit import Fit
+        from bayes_gform.repeats.cluster import open_workers
+
+        sampling, simulator = Sampling(method, draws, chains), prepare(self, data, seed)
+        with open_workers(jobs, scheduler) as workers:
+            fit = Fit._sample(simulator, sampling, workers, progress)
+            fit._options = {"jobs": jobs, "scheduler": scheduler if isinstance(scheduler, str) or not workers.is_remote else workers}
+        warn(fit.warnings)
+        return fit
+
+    def build_model(self, data: DataSource = None, *, seed: int = 0) -> Any:
+        """The joint ``pymc.Model``, unsampled. With imputation, that of the first imputed set."""
+        from bayes_gform.inference.joint import build_model
+
+        return build_model(prepare(self, data, seed).problem)
+
+    def with_posterior(self, posterior: Any, data: DataSource = None, *, seed: int = 0) -> "Fit":
+        """A fit from coefficients found elsewhere: a trace of ``build_model()``, or values set by hand.
+
+        Parameters
+        ----------
+        posterior : trace, Dataset or dict
+            Has an entry for each variable of ``Fit.idata.posterior``. In a dict, an entry is an array with the terms
+            last, or a dict by term in which those left out are 0. One set of values gives point estimates.
+        """
+        from bayes_gform.api.fit import Fit
+        from bayes_gform.results.labelling import posterior_from
+
+        simulator = prepare(self, data, seed)
+        given: Mapping[Any, Any] = posterior if isinstance(posterior, dict) else getattr(posterior, "posterior", posterior)
+        return Fit(simulator, posterior_from(simulator.problem, given, "given"))
+
+
+def example(name: str) -> Study:
+    """A study of the gallery, with its data. ``bayes-gform example`` lists the names."""
+    keys = read_study_file(gallery.folder(name) / "study.toml")
+    keys["data"]["file"] = gallery.PREFIX + name
+    return Study(**keys)
+
+
+def load_fit(path: str | Path, data: DataSource = None) -> "Fit":
+    """The fit behind saved results, to simulate new regimes without refitting.
+
+    Parameters
+    ----------
+    path : path
+        A file from ``Result.save`` or ``Fit.save``, or the output folder of a run.
+    data : DataFrame or path, optional
+        The data that were fitted, if they are no longer where the study says. Other data are refused.
+    """
+    from bayes_gform.api.fit import Fit
+    from bayes_gform.api.result import saved_record
+    from bayes_gform.study.priors import FROM_PYTHON
+
+    record = saved_record(path)
+    keys = record.study
+    # A rule written in Python was saved by name alone, so its regime must be given again.
+    usable = [regime for regime in keys.get("regime", []) if f"'{FROM_PYTHON}" not in repr(regime)]
+    if len(usable) < len(keys.get("regime", [])):
+        warn(["The regimes that were Python functions are not in the file. Give them again to simulate them."])
+        keys |= {"regime": usable, "reference": "natural"}
+    return Fit._restore(prepare(Study(**keys), data, record.about["seed"]), record)

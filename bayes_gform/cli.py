@@ -1,0 +1,186 @@
+"""The command line: a thin shell over the Python API. Each command imports what it needs, so that help is instant."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import App, CycloptsError, Parameter
+
+from bayes_gform import gallery
+from bayes_gform.errors import GformError, GformWarning
+from bayes_gform.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_gform.api.running import Job
+    from bayes_gform.api.study import Study
+
+app = App(
+    name="bayes-gform",
+    help="What would the risk have been under this treatment strategy? The Bayesian parametric g-formula.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+)
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What ``run`` and ``sensitivity`` share.
+
+    Parameters
+    ----------
+    out
+        The folder for the results.
+    data
+        A data file to use in place of the study's.
+    seed
+        Fixes every random number.
+    method
+        nuts: the posterior. laplace: a quick draft of it. map, mle: point estimates. prior: what the priors imply.
+    draws
+        Draws to keep from each chain.
+    chains
+        Number of chains.
+    simulations
+        People to simulate for each draw. By default, as many as the intervals need.
+    jobs
+        Cores to use. By default, all.
+    scheduler
+        The address of a Dask scheduler to run on.
+    quiet
+        Print only warnings and errors.
+    """
+
+    out: Path
+    data: Path | None = None
+    seed: int = 0
+    method: Literal["nuts", "laplace", "map", "mle", "prior"] = "nuts"
+    draws: int = 500
+    chains: int = 4
+    simulations: int | None = None
+    jobs: int | None = None
+    scheduler: str | None = None
+    quiet: bool = False
+
+    def job(self, study: str) -> "Job":
+        from bayes_gform.api.running import Job
+        from bayes_gform.inference.samplers import Sampling
+
+        sampling = Sampling(self.method, self.draws, self.chains)
+        return Job(_study(study), self.data, self.out, sampling, self.seed, self.simulations, self.jobs, self.scheduler, not self.quiet, _say)
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def _study(name: str) -> "Study":
+    from bayes_gform.api.study import Study, example
+
+    path = Path(name) / "study.toml" if Path(name).is_dir() else Path(name)
+    if path.is_file() and path != Path(name) and name in gallery.folders():
+        _say(f"Using {path}, and not the gallery's study of that name.")
+    return Study.from_file(path) if path.is_file() or Path(name).suffix else example(name)
+
+
+@app.command
+def example(name: str | None = None, folder: Path | None = None, /) -> None:
+    """List the gallery, or copy a study out to edit.
+
+    Parameters
+    ----------
+    name
+        The study to copy.
+    folder
+        Where to put it. By default, a new folder of that name.
+    """
+    from bayes_gform.study.loading import read_study_file
+
+    if name is None:
+        for each, path in gallery.folders().items():
+            print(f"{each:16}{read_study_file(path / 'study.toml')['title']}")
+        return
+    gallery.copy(name, folder := folder or Path(name))
+    print(f"Copied to {folder}. Next: bayes-gform run {folder / 'study.toml'} --out results")
+
+
+@app.command
+def check(study: str, /, *, data: Path | None = None) -> None:
+    """Validate a study against its data with no sampling, and show each model's rows, events, terms and priors.
+
+    Parameters
+    ----------
+    study
+        A study file, or the name of a gallery study.
+    data
+        A data file to use in place of the study's.
+    """
+    from bayes_gform.api.preparing import describe, prepare
+
+    simulator = prepare(_study(study), data, 0)
+    if simulator.problem.study.sensitivities:
+        from bayes_gform.api.running import check_sensitivities
+
+        check_sensitivities(simulator)
+    print(describe(simulator))
+
+
+@app.command
+def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = False, paths: int = 0) -> None:
+    """Fit a study, simulate its regimes, and write the tables and the report.
+
+    Parameters
+    ----------
+    study
+        A study file, or the name of a gallery study.
+    bootstrap
+        Bootstrap replicates, for intervals on a point estimate or beside the posterior's.
+    latent
+        Also write latent.csv: each person's probability of each cause, or of being dead when lost.
+    paths
+        Also write paths.csv: this many simulated histories for each person and regime.
+    """
+    from bayes_gform.api.running import run_study
+
+    result = run_study(options.job(study), bootstrap, latent, paths)
+    print(result.estimates(), result.warnings)
+
+
+@app.command
+def sensitivity(study: str, /, *, options: Options) -> None:
+    """Vary the study's assumptions over its sensitivity grids, and find the tipping points.
+
+    Parameters
+    ----------
+    study
+        A study file, or the name of a gallery study.
+    """
+    from bayes_gform.api.running import run_sensitivities
+
+    print(run_sensitivities(options.job(study)))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """A mistake in the input gives status 2 and a message; an interruption gives 130."""
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
+        with warnings.catch_warnings():
+            # The commands print these themselves, with the results.
+            warnings.simplefilter("ignore", GformWarning)
+            command(*bound.args, **bound.kwargs)
+    except CycloptsError:
+        return 2
+    except GformError as error:
+        _say(f"Error: {error}")
+        return 2
+    except MemoryError:
+        _say("Error: the memory ran out. Use a longer step, fewer terms, or fewer draws, groups and reported times.")
+        return 2
+    except KeyboardInterrupt:
+        _say("Interrupted. Earlier results are untouched.")
+        return 130
+    return 0

@@ -1,0 +1,57 @@
+"""Each model as it will be fitted: its rows, events, terms and priors."""
+
+from typing import Any
+
+from bayes_gform.families.base import Family
+from bayes_gform.formulas.nodes import var
+from bayes_gform.inference import identification
+from bayes_gform.inference.blocks import build_blocks
+from bayes_gform.inference.problem import Problem
+from bayes_gform.inference.standardise import prior_in_words
+
+
+def describe_cohort(problem: Problem) -> dict[str, Any]:
+    cohort = problem.cohort
+    rows, grid = int((cohort.history.step >= 0).sum()), cohort.grid
+    return {"people": cohort.people, "rows": rows, "intervals": len(grid), "first_time": float(grid[0]), "last_time": float(grid[-1]), "imputed_sets": problem.sets}
+
+
+def describe_model(problem: Problem, family: Family, method: str = "nuts") -> dict[str, Any]:
+    history, model = problem.cohort.history, family.model
+    rows = history.holds(family.gate.fitted)
+    is_binary = model.family in ("binary", "event", "censoring")
+    predictors = [predictor for regression in family.regressions for predictor in regression.predictors]
+    terms = [
+        {
+            "part": predictor.model,
+            "term": term.label,
+            "columns": len(term.columns),
+            "prior": "none (maximum likelihood)"
+            if method == "mle" and predictor.role == "coefficient" and term.kind not in ("smooth", "site")
+            else prior_in_words(predictor, term),
+        }
+        for predictor in predictors
+        for term in predictor.terms
+    ]
+    return {
+        "name": model.name,
+        "family": model.family,
+        "formula": " ".join(model.formula.split()),
+        "rows": int(rows.sum()),
+        "events": int(history.value(var(model.name))[rows].sum()) if is_binary else None,
+        "strata": len(family.strata),
+        "coefficients": sum(len(predictor.labels) for predictor in predictors),
+        "terms": terms,
+    }
+
+
+def design_warnings(problem: Problem) -> list[str]:
+    """What can be told of constant and collinear terms, and strata without events, before any fitting."""
+    findings = []
+    for regression in problem.regressions:
+        for block in build_blocks(regression, problem.cohort):
+            redundant = identification.redundant(block)
+            findings += identification.redundancy_findings(block, redundant, redundant & block.prior.flat)
+            if identification.lacks_events(block):
+                findings.append(identification.finding(block, f"{identification.NO_EVENTS}."))
+    return identification.in_words(findings)

@@ -1,0 +1,42 @@
+"""Fits a study's regressions to each complete set, and pools the draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bayes_gform.families.regression import Regression
+from bayes_gform.inference.posterior import Posterior, fit_set, merge, pool
+from bayes_gform.inference.problem import Problem
+from bayes_gform.inference.samplers import POINT_METHODS, Sampling
+from bayes_gform.progress import bar
+from bayes_gform.workers import Workers, serial_algebra
+
+# Few draws are kept from each imputed set, but its chains run long enough to show whether they agree.
+_DRAWS_TO_JUDGE = 200
+
+
+def _fit_one_set(shared: tuple[Problem, Sequence[Regression], Sampling], index: int) -> Posterior:
+    problem, regressions, sampling = shared
+    return fit_set(regressions, problem.completed(index), sampling, problem.seed, index)
+
+
+def fit_problem(
+    problem: Problem, sampling: Sampling, workers: Workers, progress: bool = False, regressions: Sequence[Regression] | None = None
+) -> Posterior:
+    regressions = problem.regressions if regressions is None else regressions
+    if problem.sets > 1:
+        each = replace(sampling, draws=math.ceil(sampling.draws / problem.sets), at_least=math.ceil(_DRAWS_TO_JUDGE / sampling.chains))
+        sets = []
+        with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
+            shared, is_long = (problem, regressions, each), sampling.method == "nuts" and len(problem.cohort.history) > 5000
+            for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=is_long):
+                sets.append(posterior)
+                advance(1)
+        return pool(sets)
+    blocks = sum(len(regression.strata) for regression in regressions)
+    with bar("Sampling" if sampling.method not in POINT_METHODS else "Fitting", blocks, progress) as advance:
+        if sampling.method == "nuts":
+            with serial_algebra():
+                return fit_set(regressions, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
+        fits = Workers(workers.local_jobs).map(lambda _, one: fit_set([one], problem.cohort, sampling, problem.seed, 0, 1, advance), None, regressions)
+        return merge(list(fits))

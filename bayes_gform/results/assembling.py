@@ -1,0 +1,125 @@
+"""Builds the record of a fit, and adds a simulation to it."""
+
+import hashlib
+import platform
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.errors import DataError
+from bayes_gform.inference.description import describe_cohort, describe_model
+from bayes_gform.inference.identification import in_words
+from bayes_gform.inference.naming import Naming
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.inference.problem import Problem
+from bayes_gform.results.labelling import curves_dataset, parameter_dataset, posterior_from, statistics_dataset
+from bayes_gform.results.record import Record
+from bayes_gform.simulation.draws import Simulated
+from bayes_gform.simulation.simulator import Curves, Simulator
+from bayes_gform.version import __version__
+
+
+def fit_record(problem: Problem, posterior: Posterior) -> Record:
+    naming, study = Naming.of(problem, posterior.parameters), problem.study
+    chains, draws = posterior.averaged().shape
+    about = {
+        "study": study.to_json(),
+        "title": study.title,
+        "time_name": study.data.time,
+        "level": study.report.level,
+        "seed": problem.seed,
+        "method": posterior.method,
+        "chains": chains,
+        "draws": draws,
+        "versions": _versions(),
+        "cohort": describe_cohort(problem) | {"imputed_sets": posterior.sets},
+        "models": [describe_model(problem, family, posterior.method) for family in problem.families],
+        "design": design_signature(problem),
+        "notes": problem.notes,
+        "warnings": [*problem.warnings, *in_words(posterior.findings)],
+    }
+    parameters = pd.DataFrame(
+        [
+            (naming.variables[key], each.model, *row)
+            for key, each in posterior.parameters.items()
+            for row in zip(each.labels, each.ess, each.r_hat, each.dropped, strict=True)
+        ],
+        columns=["variable", "model", "term", "ess_bulk", "r_hat", "dropped"],
+    )
+    groups = {"posterior": parameter_dataset(naming, posterior.parameters)}
+    if posterior.blocks and not posterior.is_point:
+        groups["sample_stats"] = statistics_dataset(posterior)
+    return Record(about, groups, {"parameters": parameters, "blocks": block_table(posterior)})
+
+
+def block_table(posterior: Posterior) -> pd.DataFrame:
+    quality = ("judged_draws", "r_hat", "ess", "divergences", "pareto_k")
+    rows = [(name, block.regression, *(getattr(block, each) for each in quality)) for name, block in posterior.blocks.items()]
+    return pd.DataFrame(rows, columns=["block", "model", *quality])
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("pymc", "nutpie", "arviz", "numba", "numpy", "pandas", "xarray")
+    return {"bayes_gform": __version__, "python": platform.python_version()} | {name: metadata.version(name) for name in libraries}
+
+
+def design_signature(problem: Problem) -> dict[str, list[float]]:
+    """Each term's mean over the cohort: enough to tell whether data give the coefficients their old meaning."""
+    history, signature, means = problem.cohort.history, {}, {}
+    nodes = list(dict.fromkeys(column.node for predictor in problem.predictors.values() for column in predictor.columns))
+    for node, values in zip(nodes, history.values(nodes), strict=True):
+        total = values.sum()
+        means[node] = float(total if np.isfinite(total) else values[np.isfinite(values)].sum()) / len(values)
+    for key, predictor in problem.predictors.items():
+        signature[key] = [means[column.node] for column in predictor.columns]
+    return signature
+
+
+def data_digest(problem: Problem) -> str:
+    """Changes with any value in the data, so that unfinished work is never resumed on other data."""
+    digest = hashlib.sha256()
+    for cohort in problem.given:
+        history = cohort.history
+        for name, column in [("", history.person), *sorted(history.columns.items(), key=lambda item: item[0])]:
+            digest.update(name.encode() + np.ascontiguousarray(column).tobytes())
+        digest.update(repr([(name, list(value.labels)) for name, value in sorted(cohort.scope.values.items())]).encode())
+    return digest.hexdigest()
+
+
+def restore_posterior(problem: Problem, record: Record) -> Posterior:
+    saved, now = record.about["design"], design_signature(problem)
+    people, rows = (describe_cohort(problem)[key] == record.about["cohort"][key] for key in ("people", "rows"))
+    same = saved.keys() == now.keys() and all(len(saved[key]) == len(now[key]) and np.allclose(saved[key], now[key], rtol=1e-6, atol=1e-9) for key in now)
+    if not (people and rows and same):
+        raise DataError(
+            "These are not the data that the saved models were fitted to: the people, or the terms' averages, differ. "
+            "Give the original data, or fit the study again."
+        )
+    posterior = posterior_from(problem, record.groups["posterior"], record.about["method"])
+    return replace(posterior, sets=record.about["cohort"]["imputed_sets"])
+
+
+def with_simulation(record: Record, simulator: Simulator, simulated: Simulated) -> Record:
+    timeline, study = simulator.timeline, simulator.problem.study
+    base = simulated.noise_base
+    noisy = Curves(base.values + simulated.noise.values, base.hazard_ratios + simulated.noise.hazard_ratios)
+    groups = {
+        "estimates": curves_dataset(simulator, simulated.curves, {"chain": record.about["chains"], "draw": record.about["draws"]}),
+        "noisy": curves_dataset(simulator, noisy, {"repeat": len(noisy.values)}),
+        "noise_base": curves_dataset(simulator, base, {"repeat": len(base.values)}),
+    }
+    about: Mapping[str, Any] = {
+        "study": study.to_json(),
+        "level": study.report.level,
+        "reference": simulator.regimes[simulator.reference],
+        "times": timeline.times[timeline.reported].tolist(),
+        "regimes": [{"name": each.name, "family": each.family, "parameters": dict(each.parameters)} for each in simulator.strategies],
+        "group_splits": [group.among for group in simulator.groups],
+        "paths": simulated.paths * simulator.problem.cohort.people,
+        "paths_capped": bool(simulated.is_capped),
+    }
+    return record.adding(about, groups)

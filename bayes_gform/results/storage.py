@@ -1,0 +1,68 @@
+"""A record as one NetCDF file, which xarray and ArviZ open too."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gform.errors import OutputError
+from bayes_gform.files import replacing
+from bayes_gform.results.record import Record
+
+FORMAT_VERSION = 1
+"""Raise this with any change that an earlier release would misread, and migrate older files in ``read_record``."""
+
+
+def write_record(record: Record, path: Path) -> None:
+    tables = {name: {str(key): table[key].tolist() for key in table} for name, table in record.tables.items()}
+    texts = {"about": json.dumps(record.about), "tables": json.dumps(tables, default=_plain)}
+    attributes = {"format": "bayes_gform", "format_version": FORMAT_VERSION, "digest": _digest(texts, record.groups)}
+    attributes |= {"study": record.about["study"], "seed": str(record.about["seed"]), "versions": json.dumps(record.about["versions"])}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes | texts), **record.groups})
+    # Built in memory, because HDF5 does not recover from a full disk.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _plain(value: Any) -> Any:
+    return None if pd.isna(value) else value.item()
+
+
+def _digest(texts: Mapping[str, str], groups: Mapping[str, xr.Dataset]) -> str:
+    digest = hashlib.sha256(json.dumps(texts, sort_keys=True).encode())
+    for group in sorted(groups):
+        for name, variable in sorted(groups[group].variables.items(), key=lambda item: str(item[0])):
+            digest.update(json.dumps([group, name, variable.dims]).encode())
+            if variable.dtype.kind in "fiub":
+                digest.update(np.ascontiguousarray(variable.values, dtype="<f8").data if variable.size else b"")
+            else:
+                digest.update(json.dumps(variable.values.tolist()).encode())
+    return digest.hexdigest()
+
+
+def read_record(path: Path) -> Record:
+    if not path.is_file():
+        raise OutputError(f"There are no saved results at {path}. Give the result.nc of a run, or its folder.")
+    damaged = OutputError(f"{path} is damaged, or is not a file of results. Restore it from a copy, or run the study again.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            attributes = dict(tree.attrs)
+            version = int(attributes["format_version"])
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()} if version <= FORMAT_VERSION else {}
+    except Exception as error:  # HDF5 reports damage through many kinds of exception.
+        raise damaged from error
+    if version > FORMAT_VERSION:
+        raise OutputError(
+            f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. Upgrade bayes-gform."
+        )
+    texts = {name: attributes.get(name) for name in ("about", "tables")}
+    if not all(isinstance(text, str) for text in texts.values()) or _digest(texts, groups) != attributes.get("digest"):  # type: ignore[arg-type]
+        raise damaged
+    tables = {name: pd.DataFrame(columns) for name, columns in json.loads(attributes["tables"]).items()}
+    return Record(json.loads(attributes["about"]), groups, tables)

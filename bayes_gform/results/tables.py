@@ -1,0 +1,124 @@
+"""The tidy tables of estimates, contrasts and coefficients."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.errors import StudyError, first_few, suggest
+from bayes_gform.results.record import Record
+from bayes_gform.results.summary import Layers
+
+Axis = Mapping[str, Sequence[Any]]
+"""The key columns that one axis of an array stands for."""
+
+_ESTIMATE_KEYS = ["measure", "variable", "regime", "group", "time"]
+_CONTRAST_KEYS = ["contrast", "measure", "variable", "regime", "reference", "group", "time"]
+
+
+def _tidy(columns: Mapping[str, np.ndarray], axes: Sequence[Axis]) -> pd.DataFrame:
+    shape = next(iter(columns.values())).shape
+    places = np.indices(shape).reshape(len(shape), -1)
+    keys = {name: np.asarray(labels)[place] for axis, place in zip(axes, places, strict=True) for name, labels in axis.items()}
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+
+def _arranged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
+    table = pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+    return table.reindex(columns=[*keys, *(name for name in table if name not in keys)])
+
+
+def _axes(record: Record, times: Sequence[float] | str | None) -> tuple[Axis, Axis, Axis, Axis]:
+    draws = record.draws
+    kept = draws["time"].values
+    chosen = kept.tolist() if isinstance(times, str) else list(record.about["times"] if times is None else np.atleast_1d(times))
+    if absent := [f"{time:g}" for time in chosen if time not in kept]:
+        raise StudyError(f"No draws were kept at time {first_few(absent)}. Add it to [report] times, and simulate again.")
+    quantities = {name: draws[name].values for name in ("measure", "variable")}
+    return quantities, {"regime": draws["regime"].values}, {"group": draws["group"].values}, {"time": kept[np.searchsorted(kept, chosen)].tolist()}
+
+
+def estimates(record: Record, times: Sequence[float] | str | None = None) -> pd.DataFrame:
+    """At the reported times, at those given, or with "all" at every time that was kept."""
+    axes = _axes(record, times)
+    table = _tidy(Layers.of(record, times=list(axes[3]["time"])).columns(), axes)
+    if any("at" in model for model in record.study["model"]):
+        # Beside deaths, the mean of an outcome at the end is easily misread, so the table says whose it is.
+        table["among"] = np.repeat(record.draws["among"].values, len(table) // record.draws.sizes["quantity"])
+    return _arranged([table.dropna(subset="estimate")], _ESTIMATE_KEYS)
+
+
+def contrasts(record: Record, times: Sequence[float] | str | None = None, reference: str | None = None) -> pd.DataFrame:
+    """Each regime against the reference, and the groups against one another."""
+    quantities, regimes, groups, at = _axes(record, times)
+    names, reference = list(regimes["regime"]), reference or record.about["reference"]
+    if reference not in names:
+        raise StudyError(f"The reference '{reference}' is not a regime.{suggest(reference, names)}")
+    base, others = [names.index(reference)], [index for index, name in enumerate(names) if name != reference]
+    compared = {"regime": [names[index] for index in others], "reference": [reference] * len(others)}
+    layers = Layers.of(record, times=list(at["time"]))
+    differences = layers.map(lambda values: values[:, :, others] - values[:, :, base])
+    difference = _tidy(differences.columns(), [quantities, compared, groups, at]).assign(contrast="difference")
+    ratios = layers.map(lambda values: values[:, :, others] / values[:, :, base]).columns(is_ratio=True)
+    ratio = _tidy(ratios, [quantities, compared, groups, at]).assign(contrast="ratio")
+    defined = difference["estimate"].notna()
+    frames = [difference[defined], ratio[defined]]
+    if reference == record.about["reference"]:
+        frames.append(_hazard_ratios(record, others, compared))
+    splits = record.about["group_splits"]
+    if pairs := [(a, b) for a, b in itertools.combinations(range(1, len(splits)), 2) if splits[a] == splits[b]]:
+        first, second = (list(side) for side in zip(*pairs, strict=True))
+        between = {"group": [f"{groups['group'][a]} vs {groups['group'][b]}" for a, b in pairs]}
+        for contrast, source, axis in (("group_difference", layers, regimes), ("difference_of_differences", differences, compared)):
+            columns = source.map(lambda values: values[:, :, :, first] - values[:, :, :, second]).columns()
+            frames.append(_tidy(columns, [quantities, axis, between, at]).assign(contrast=contrast).dropna(subset="estimate"))
+    return _arranged(frames, _CONTRAST_KEYS)
+
+
+def _hazard_ratios(record: Record, others: list[int], compared: Axis) -> pd.DataFrame:
+    draws = record.draws
+    events = {"variable": draws["event"].values, "measure": ["risk"] * draws.sizes["event"]}
+    contrast = ["hazard_ratio", *(f"hazard_ratio:{period}" for period in draws["period"].values[1:])]
+    columns = Layers.of(record, "hazard_ratio").map(lambda values: values[:, :, others]).columns(is_ratio=True)
+    return _tidy(columns, [events, compared, {"group": draws["group"].values}, {"contrast": contrast, "time": draws["period_end"].values}])
+
+
+def best_regimes(record: Record) -> pd.DataFrame:
+    """Within each family of regimes, the share of draws in which each gives the lowest value, and the highest."""
+    quantities, regimes, groups, at = _axes(record, None)
+    arrays = Layers.of(record, times=list(at["time"])).arrays
+    draws = arrays.get("bootstrap") if record.is_point else arrays["estimates"]
+    families = [regime["family"] for regime in record.about["regimes"]]
+    frames = []
+    for family in dict.fromkeys(family for family in families if family is not None and draws is not None):
+        assert draws is not None
+        members = [index for index, each in enumerate(families) if each == family]
+        values, columns = draws[:, :, members], {}
+        for name, extreme in (("p_lowest", values.min(axis=2, keepdims=True)), ("p_highest", values.max(axis=2, keepdims=True))):
+            with np.errstate(invalid="ignore"):
+                columns[name] = ((values == extreme) / (values == extreme).sum(axis=2, keepdims=True)).mean(axis=0)
+        axis = {"regime": [regimes["regime"][index] for index in members]}
+        frames.append(_tidy(columns, [quantities, axis, groups, at]).assign(family=family).dropna())
+    return _arranged(frames or [pd.DataFrame(columns=["p_lowest", "p_highest"])], ["family", *_ESTIMATE_KEYS])
+
+
+def coefficients(record: Record) -> pd.DataFrame:
+    """On each term's own scale. A term that was dropped is blank."""
+    table = record.tables["parameters"]
+    arrays = {}
+    for source, group in (("estimates", "posterior"), ("bootstrap", "bootstrap_coefficients"), ("bootstrap_point", "bootstrap_point_coefficients")):
+        if (dataset := record.groups.get(group)) is not None:
+            count = dataset.sizes.get("replicate") or dataset.sizes["chain"] * dataset.sizes["draw"]
+            parts = [
+                dataset[name].values.reshape(count, -1) if name in dataset else np.full((count, len(rows)), np.nan)
+                for name, rows in table.groupby("variable", sort=False)
+            ]
+            arrays[source] = np.where(table["dropped"].to_numpy(dtype=bool), np.nan, np.hstack(parts))
+    if record.is_point:
+        # There is one point for each imputed set.
+        arrays["estimates"] = arrays["estimates"].mean(axis=0, keepdims=True)
+    columns = Layers(arrays, record.level, record.is_point).columns()
+    first = {name: columns.pop(name) for name in ("estimate", "sd", "lower", "upper")}
+    return table[["model", "term"]].assign(**first, ess_bulk=table["ess_bulk"], r_hat=table["r_hat"], **columns)
