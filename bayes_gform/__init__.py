@@ -6,7 +6,16 @@ The names here are the public interface. The subpackages are internal, and may c
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bayes_gform.errors import ClusterError, DataError, FitError, GformError, GformWarning, OutputError, SimulationError, StudyError
+from bayes_gform.errors import (
+    ClusterError,
+    DataError,
+    FitError,
+    GformError,
+    GformWarning,
+    OutputError,
+    SimulationError,
+    StudyError,
+)
 from bayes_gform.version import __version__
 
 if TYPE_CHECKING:
@@ -37,9 +46,28 @@ _HOMES = {
 }
 
 __all__ = [
-    "ClusterError", "Data", "DataError", "Fit", "FitError", "GformError", "GformWarning", "Measure", "Missing", "Model",
-    "OutputError", "Regime", "Result", "Sensitivity", "SensitivityResult", "SimulationError", "Study", "StudyError",
-    "__version__", "example", "load", "load_fit",
+    "ClusterError",
+    "Data",
+    "DataError",
+    "Fit",
+    "FitError",
+    "GformError",
+    "GformWarning",
+    "Measure",
+    "Missing",
+    "Model",
+    "OutputError",
+    "Regime",
+    "Result",
+    "Sensitivity",
+    "SensitivityResult",
+    "SimulationError",
+    "Study",
+    "StudyError",
+    "__version__",
+    "example",
+    "load",
+    "load_fit",
 ]
 
 

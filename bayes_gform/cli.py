@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -71,7 +71,18 @@ class Options:
         from bayes_gform.inference.samplers import Sampling
 
         sampling = Sampling(self.method, self.draws, self.chains)
-        return Job(_study(study), self.data, self.out, sampling, self.seed, self.simulations, self.jobs, self.scheduler, not self.quiet, _say)
+        return Job(
+            _study(study),
+            self.data,
+            self.out,
+            sampling,
+            self.seed,
+            self.simulations,
+            self.jobs,
+            self.scheduler,
+            not self.quiet,
+            _say,
+        )
 
 
 def _say(message: str) -> None:

@@ -84,7 +84,11 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text."""
 
     def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+            else cell
+        )
 
     texts = {name: table[name].astype(object).map(inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Excel needs the byte-order mark to read accents, but other programs stumble on it, so plain text goes without.

@@ -54,7 +54,9 @@ class Fit:
 
     @classmethod
     def _restore(cls, simulator: Simulator, saved: Record) -> "Fit":
-        about = {key: value for key, value in saved.about.items() if key != "bootstrap"} | {"warnings": saved.about["fit_warnings"]}
+        about = {key: value for key, value in saved.about.items() if key != "bootstrap"} | {
+            "warnings": saved.about["fit_warnings"]
+        }
         groups = {name: saved.groups[name] for name in ("posterior", "sample_stats") if name in saved.groups}
         record = Record(about, groups, {name: saved.tables[name] for name in ("parameters", "blocks")})
         return cls(simulator, assembling.restore_posterior(simulator.problem, saved), record)
@@ -113,7 +115,9 @@ class Fit:
         return Simulator(replace(self._problem, study=study), study.strategies, study.reference)
 
     def _workers(self, jobs: int | None, scheduler: Any) -> Any:
-        return open_workers(jobs or self._options["jobs"], self._options["scheduler"] if scheduler is None else scheduler)
+        return open_workers(
+            jobs or self._options["jobs"], self._options["scheduler"] if scheduler is None else scheduler
+        )
 
     def simulate(
         self,
@@ -151,7 +155,9 @@ class Fit:
         simulator, posterior = self._asking(regimes, reference, measures=measures, report=report), self._posterior
         source = DrawSource.of(simulator, posterior, self._problem.seed)
         with self._workers(jobs, scheduler) as workers, serial_algebra():
-            simulated = (simulate_point if posterior.is_point else simulate_posterior)(source, simulations, workers, progress)
+            simulated = (simulate_point if posterior.is_point else simulate_posterior)(
+                source, simulations, workers, progress
+            )
             record = assembling.with_simulation(self._record, simulator, simulated)
             if bootstrap:
                 folder = None if checkpoints is None else Path(checkpoints)

@@ -45,10 +45,14 @@ class Result:
     @functools.cached_property
     def idata(self) -> Any:
         """The coefficients and the risks together, for ArviZ."""
-        groups = {name: self._record.groups[name] for name in ("posterior", "sample_stats") if name in self._record.groups}
+        groups = {
+            name: self._record.groups[name] for name in ("posterior", "sample_stats") if name in self._record.groups
+        }
         if self.risk.size and not self._record.is_point:
             # A model's coefficients bear its name, which must not be that of one of the risks' dimensions.
-            clashes = {name: f"{name}_coefficients" for name in groups["posterior"] if name in (*self.risk.dims, "risk")}
+            clashes = {
+                name: f"{name}_coefficients" for name in groups["posterior"] if name in (*self.risk.dims, "risk")
+            }
             groups["posterior"] = groups["posterior"].rename(clashes).assign(risk=self.risk)
         return compat.inference_data(groups)
 

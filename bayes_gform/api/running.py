@@ -55,8 +55,18 @@ class Job:
         unfinished, saved = self.out / UNFINISHED / kind, None
         if self.sampling.method in ("nuts", "laplace"):
             # The fit does not depend on the questions put to it, so mending a regime does not cost the fit.
-            questions = {"title": "", "reference": "natural", "regimes": (), "measures": (), "report": {}, "checks": {}, "sensitivities": ()}
-            folder = Checkpoints(unfinished, simulator.problem, self.sampling, study=self.study.replace(**questions)).folder
+            questions = {
+                "title": "",
+                "reference": "natural",
+                "regimes": (),
+                "measures": (),
+                "report": {},
+                "checks": {},
+                "sensitivities": (),
+            }
+            folder = Checkpoints(
+                unfinished, simulator.problem, self.sampling, study=self.study.replace(**questions)
+            ).folder
             saved = folder and folder / "fit.nc"
         with open_workers(self.jobs, self.scheduler) as workers:
             fit = None
@@ -83,8 +93,14 @@ class Job:
 def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0) -> Result:
     check_replicates(bootstrap)
     with job.fitted(job.prepared(), "run") as (fit, unfinished):
-        result = fit.simulate(simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress)
-        tables = {"estimates": result.estimates(), "contrasts": result.contrasts(), "coefficients": result.coefficients()}
+        result = fit.simulate(
+            simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress
+        )
+        tables = {
+            "estimates": result.estimates(),
+            "contrasts": result.contrasts(),
+            "coefficients": result.coefficients(),
+        }
         if len(best := result.best_regimes()):
             tables["best_regimes"] = best
         if latent:

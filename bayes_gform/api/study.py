@@ -75,7 +75,10 @@ class Study(StudySpec):
         sampling, simulator = Sampling(method, draws, chains), prepare(self, data, seed)
         with open_workers(jobs, scheduler) as workers:
             fit = Fit._sample(simulator, sampling, workers, progress)
-            fit._options = {"jobs": jobs, "scheduler": scheduler if isinstance(scheduler, str) or not workers.is_remote else workers}
+            fit._options = {
+                "jobs": jobs,
+                "scheduler": scheduler if isinstance(scheduler, str) or not workers.is_remote else workers,
+            }
         warn(fit.warnings)
         return fit
 
@@ -98,7 +101,9 @@ class Study(StudySpec):
         from bayes_gform.results.labelling import posterior_from
 
         simulator = prepare(self, data, seed)
-        given: Mapping[Any, Any] = posterior if isinstance(posterior, dict) else getattr(posterior, "posterior", posterior)
+        given: Mapping[Any, Any] = (
+            posterior if isinstance(posterior, dict) else getattr(posterior, "posterior", posterior)
+        )
         return Fit(simulator, posterior_from(simulator.problem, given, "given"))
 
 

@@ -44,7 +44,9 @@ def risk_convergence(record: Record) -> tuple[pd.DataFrame, list[str]]:
     """R-hat and effective size of each risk at the last reported time."""
     risks = record.measure("risk").sel(group="all", time=record.about["times"][-1]).stack(row=("variable", "regime"))
     r_hat, size = convergence(risks.values)
-    table = pd.DataFrame({"variable": risks["variable"].values, "regime": risks["regime"].values, "r_hat": r_hat, "ess_bulk": size})
+    table = pd.DataFrame(
+        {"variable": risks["variable"].values, "regime": risks["regime"].values, "r_hat": r_hat, "ess_bulk": size}
+    )
     # Imputed sets differ by design, so their pooled draws are not one converged chain: each was judged on its own.
     if record.about["method"] != "nuts" or record.about["cohort"]["imputed_sets"] > 1:
         return table.iloc[:0], []
@@ -76,5 +78,9 @@ def noise_warnings(record: Record, estimates: pd.DataFrame, contrasts: pd.DataFr
 
 
 def _outcomes(record: Record) -> list[str]:
-    at_end = [described["name"] for described, model in zip(record.about["models"], record.study["model"], strict=True) if "at" in model]
+    at_end = [
+        described["name"]
+        for described, model in zip(record.about["models"], record.study["model"], strict=True)
+        if "at" in model
+    ]
     return [*at_end, *(measure["name"] for measure in record.study.get("measure", []))]

@@ -13,7 +13,14 @@ from bayes_gform.inference.standardise import prior_in_words
 def describe_cohort(problem: Problem) -> dict[str, Any]:
     cohort = problem.cohort
     rows, grid = int((cohort.history.step >= 0).sum()), cohort.grid
-    return {"people": cohort.people, "rows": rows, "intervals": len(grid), "first_time": float(grid[0]), "last_time": float(grid[-1]), "imputed_sets": problem.sets}
+    return {
+        "people": cohort.people,
+        "rows": rows,
+        "intervals": len(grid),
+        "first_time": float(grid[0]),
+        "last_time": float(grid[-1]),
+        "imputed_sets": problem.sets,
+    }
 
 
 def describe_model(problem: Problem, family: Family, method: str = "nuts") -> dict[str, Any]:

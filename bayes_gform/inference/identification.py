@@ -11,7 +11,6 @@ from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.mode import Mode
 from bayes_gform.inference.standardise import orthonormaliser
 
-
 NO_EVENTS = "there are no events, or nothing else: the outcome is the same on every row"
 
 

@@ -85,7 +85,10 @@ def build_model(problem: Problem, imputed_set: int = 0) -> pm.Model:
 def _standardised(model: pm.Model, block: Block, name: str) -> Any:
     """The block's standardised coefficients, put together from one random variable for each kind of prior."""
     prior, point = block.prior, find_point(block, "nuts")
-    coefficients, labels = pt.zeros(block.size), np.array([f"{index}: {label}" for index, label in enumerate(block.labels)])
+    coefficients, labels = (
+        pt.zeros(block.size),
+        np.array([f"{index}: {label}" for index, label in enumerate(block.labels)]),
+    )
 
     def dimension(kind: str, its_labels: Any) -> str:
         model.add_coord(f"{name}_{kind}_term", list(map(str, its_labels)))
@@ -107,7 +110,9 @@ def _standardised(model: pm.Model, block: Block, name: str) -> Any:
             coefficients = pt.set_subtensor(coefficients[index], linked / unit)
     if (shrinkage := prior.shrinkage) is not None:
         scale_labels = [f"{index}: {label}" for index, label in enumerate(shrinkage.labels)]
-        scales = pm.HalfStudentT(f"{name}_spread", nu=shrinkage.df, sigma=shrinkage.widths, dims=dimension("spread", scale_labels))
+        scales = pm.HalfStudentT(
+            f"{name}_spread", nu=shrinkage.df, sigma=shrinkage.widths, dims=dimension("spread", scale_labels)
+        )
         precision = pt.exp(-2 * pt.dot(shrinkage.incidence, pt.log(scales))) + shrinkage.floor
         unscaled = pm.Normal(f"{name}_unscaled", dims=dimension("unscaled", labels[shrinkage.members]))
         coefficients = pt.set_subtensor(coefficients[shrinkage.members], unscaled / pt.sqrt(precision))

@@ -17,18 +17,29 @@ from bayes_gform.inference.problem import Problem
 
 
 def linear_predictors(
-    predictors: Sequence[Predictor], cohort: Cohort, rows: np.ndarray, draws: Mapping[str, np.ndarray], chosen: np.ndarray
+    predictors: Sequence[Predictor],
+    cohort: Cohort,
+    rows: np.ndarray,
+    draws: Mapping[str, np.ndarray],
+    chosen: np.ndarray,
 ) -> Iterator[np.ndarray]:
     """For each chosen draw, the predictors' values on some observed rows."""
     history = cohort.history
     offsets = history.matrix([each.offset for each in predictors], rows)
-    designs = [history.matrix([s.node * column.node for s in each.strata for column in each.columns], rows) for each in predictors]
+    designs = [
+        history.matrix([s.node * column.node for s in each.strata for column in each.columns], rows)
+        for each in predictors
+    ]
     for draw in chosen:
         parts = zip(predictors, designs, strict=True)
-        yield offsets + np.array([draws[each.key][draw] @ design if len(design) else np.zeros(len(rows)) for each, design in parts])
+        yield offsets + np.array(
+            [draws[each.key][draw] @ design if len(design) else np.zeros(len(rows)) for each, design in parts]
+        )
 
 
-def _true_causes(family: Cause, cohort: Cohort, rows: np.ndarray, draws: Mapping[str, np.ndarray], chosen: np.ndarray) -> np.ndarray:
+def _true_causes(
+    family: Cause, cohort: Cohort, rows: np.ndarray, draws: Mapping[str, np.ndarray], chosen: np.ndarray
+) -> np.ndarray:
     record, total = family.record, np.zeros((len(family.levels), len(rows)))
     assert isinstance(record.likelihood, RecordedCause)
     responses = cohort.history.matrix(record.responses, rows)
@@ -38,9 +49,13 @@ def _true_causes(family: Cause, cohort: Cohort, rows: np.ndarray, draws: Mapping
     return total
 
 
-def _vital_status(family: Censoring, cohort: Cohort, rows: np.ndarray, draws: Mapping[str, np.ndarray], chosen: np.ndarray) -> np.ndarray:
+def _vital_status(
+    family: Censoring, cohort: Cohort, rows: np.ndarray, draws: Mapping[str, np.ndarray], chosen: np.ndarray
+) -> np.ndarray:
     traced = cohort.history.value(family.traced)[rows]
-    dead = sum(expit(eta.sum(axis=0)) for eta in linear_predictors(family.death_predictors, cohort, rows, draws, chosen))
+    dead = sum(
+        expit(eta.sum(axis=0)) for eta in linear_predictors(family.death_predictors, cohort, rows, draws, chosen)
+    )
     dead = np.where(np.isnan(traced), dead, traced * len(chosen))
     return np.array([len(chosen) - dead, dead])
 
@@ -53,16 +68,27 @@ def latent_table(problem: Problem, posterior: Posterior) -> pd.DataFrame:
     for family in problem.families:
         if isinstance(family, Cause):
             rows, states = np.flatnonzero(history.holds(family.gate.reached)), list(family.levels)
-            totals = [_true_causes(family, each, rows, draws, np.flatnonzero(set_of_draw == i)) for i, each in enumerate(cohorts)]
+            totals = [
+                _true_causes(family, each, rows, draws, np.flatnonzero(set_of_draw == i))
+                for i, each in enumerate(cohorts)
+            ]
             codes = history.value(var(family.name))[rows]
             recorded = [None if np.isnan(code) else family.value.label_of(code) for code in codes]
         elif isinstance(family, Censoring) and family.death_predictors:
             rows, states = np.flatnonzero(history.holds(family.lost)), ["alive", "dead"]
-            totals = [_vital_status(family, each, rows, draws, np.flatnonzero(set_of_draw == i)) for i, each in enumerate(cohorts)]
+            totals = [
+                _vital_status(family, each, rows, draws, np.flatnonzero(set_of_draw == i))
+                for i, each in enumerate(cohorts)
+            ]
             recorded = [None if np.isnan(code) else states[int(code)] for code in history.value(family.traced)[rows]]
         else:
             continue
-        people = {"id": cohort.ids[history.person[rows]], "time": cohort.times[rows], "model": family.name, "recorded": recorded}
+        people = {
+            "id": cohort.ids[history.person[rows]],
+            "time": cohort.times[rows],
+            "model": family.name,
+            "recorded": recorded,
+        }
         repeated = pd.DataFrame(people).loc[np.repeat(np.arange(len(rows)), len(states))]
         frames.append(repeated.assign(state=states * len(rows), probability=(sum(totals) / len(set_of_draw)).T.ravel()))
     columns = ["id", "time", "model", "recorded", "state", "probability"]

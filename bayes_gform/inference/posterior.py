@@ -69,7 +69,9 @@ class Posterior:
         """Point estimates as their mean over the imputed sets; draws as they are."""
         if not self.is_point:
             return self
-        means = {key: replace(each, values=each.values.mean(axis=1, keepdims=True)) for key, each in self.parameters.items()}
+        means = {
+            key: replace(each, values=each.values.mean(axis=1, keepdims=True)) for key, each in self.parameters.items()
+        }
         return replace(self, parameters=means)
 
     def coefficients(self) -> dict[str, np.ndarray]:

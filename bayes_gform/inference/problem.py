@@ -40,7 +40,9 @@ class Problem:
 
     def restated(self, study: StudySpec) -> "Problem":
         """The same data and imputations under a study whose models differ."""
-        return Problem(study, self.seed, self.given, self.cohort, bind_models(study, self.cohort, self.families), self.imputes)
+        return Problem(
+            study, self.seed, self.given, self.cohort, bind_models(study, self.cohort, self.families), self.imputes
+        )
 
     @property
     def sets(self) -> int:

@@ -85,7 +85,9 @@ class Replicator:
                 for key, part, among in block.places():
                     coefficients[key][among] = own[part]
             key = int(generator(seed, "replicate paths", number, index).integers(2**62))
-            refits.append(_Refit(runners, Draw(coefficients, runners[0].population.weights * counts, key), is_separated))
+            refits.append(
+                _Refit(runners, Draw(coefficients, runners[0].population.weights * counts, key), is_separated)
+            )
         if number < _PILOT_REPLICATES:
             self._pilot[number] = refits
         return refits
@@ -98,21 +100,29 @@ def _replicate_batch(replicator: Replicator, task: tuple[Sequence[int], int, int
     for number in numbers:
         try:
             refits = replicator.refits(number)
-            sets = [simulator.curves(each.runners, replace(each.draw, key=each.draw.key + repeat), paths) for each in refits]
+            sets = [
+                simulator.curves(each.runners, replace(each.draw, key=each.draw.key + repeat), paths) for each in refits
+            ]
         except GformError as error:
             failures.append(str(error))
             continue
         kept["values"].append(np.mean([each.values for each in sets], axis=0))
         kept["hazard_ratios"].append(np.mean([each.hazard_ratios for each in sets], axis=0))
-        kept["coefficients"].append(np.mean([np.concatenate(list(each.draw.coefficients.values())) for each in refits], axis=0))
+        kept["coefficients"].append(
+            np.mean([np.concatenate(list(each.draw.coefficients.values())) for each in refits], axis=0)
+        )
         kept["separated"].append(any(each.is_separated for each in refits))
     return {name: np.array(each) for name, each in kept.items()} | {"failures": np.array(failures, dtype=str)}
 
 
 def _joined(parts: Sequence[Part]) -> dict[str, np.ndarray]:
-    joined = {name: np.concatenate([part[name] for part in parts if len(part[name])] or [np.zeros(0)]) for name in parts[0]}
+    joined = {
+        name: np.concatenate([part[name] for part in parts if len(part[name])] or [np.zeros(0)]) for name in parts[0]
+    }
     if len(joined["values"]) < 2:
-        raise FitError(f"Fewer than two bootstrap replicates could be fitted. The first failure: {joined['failures'][0]}")
+        raise FitError(
+            f"Fewer than two bootstrap replicates could be fitted. The first failure: {joined['failures'][0]}"
+        )
     return joined
 
 
@@ -133,13 +143,18 @@ def with_bootstrap(
 ) -> Record:
     problem, method = simulator.problem, "mle" if posterior.method == "mle" else "map"
     check_size(simulator, replicates)
-    replicator, size = Replicator(simulator, method), 1 if problem.imputes or len(problem.cohort.history) > 100_000 else 12
+    replicator, size = (
+        Replicator(simulator, method),
+        1 if problem.imputes or len(problem.cohort.history) > 100_000 else 12,
+    )
 
     def batches(count: int, paths: int, repeat: int) -> list[tuple[Sequence[int], int, int]]:
         return [(range(start, min(start + size, count)), paths, repeat) for start in range(0, count, size)]
 
     def pilot(paths: int, repeat: int) -> Curves:
-        joined = _joined(list(workers.map(_replicate_batch, replicator, batches(min(replicates, _PILOT_REPLICATES), paths, repeat))))
+        joined = _joined(
+            list(workers.map(_replicate_batch, replicator, batches(min(replicates, _PILOT_REPLICATES), paths, repeat)))
+        )
         return Curves(joined["values"], joined["hazard_ratios"])
 
     paths = choose_paths(simulator, replicates, pilot)[0] if simulations is None else paths_for(simulator, simulations)
@@ -153,7 +168,10 @@ def with_bootstrap(
     joined = _joined(parts)
     done, naming = len(joined["values"]), Naming.of(problem)
     columns = np.split(joined["coefficients"], np.cumsum(list(simulator.widths.values()))[:-1], axis=1)
-    parameters = {key: replace(posterior.parameters[key], values=values) for key, values in zip(simulator.widths, columns, strict=True)}
+    parameters = {
+        key: replace(posterior.parameters[key], values=values)
+        for key, values in zip(simulator.widths, columns, strict=True)
+    }
     groups = {
         "bootstrap": curves_dataset(simulator, Curves(joined["values"], joined["hazard_ratios"]), {"replicate": done}),
         "bootstrap_coefficients": parameter_dataset(naming, parameters, ("replicate",)),
@@ -162,22 +180,35 @@ def with_bootstrap(
         mode = fit_problem(problem, Sampling("map"), workers)
         point = simulate_point(DrawSource.of(simulator, mode, problem.seed), None, workers, False)
         groups["bootstrap_point"] = curves_dataset(simulator, point.curves, {"chain": 1, "draw": 1})
-        groups["bootstrap_point_coefficients"] = parameter_dataset(naming, {key: mode.averaged().parameters[key] for key in parameters})
-    about = {"method": method, "replicates": replicates, "failed": replicates - done, "separated": int(joined["separated"].sum())}
+        groups["bootstrap_point_coefficients"] = parameter_dataset(
+            naming, {key: mode.averaged().parameters[key] for key in parameters}
+        )
+    about = {
+        "method": method,
+        "replicates": replicates,
+        "failed": replicates - done,
+        "separated": int(joined["separated"].sum()),
+    }
     about["paths"] = paths * problem.cohort.people
-    return record.adding({"bootstrap": about}, groups, warnings=_warnings(replicator, about, joined["failures"].tolist()))
+    return record.adding(
+        {"bootstrap": about}, groups, warnings=_warnings(replicator, about, joined["failures"].tolist())
+    )
 
 
 def _warnings(replicator: Replicator, about: dict[str, Any], failures: list[str]) -> list[str]:
     warnings, of_all = [], f"of {about['replicates']:,} bootstrap replicates"
     if failures:
         commonest = Counter(failures).most_common(1)[0][0]
-        warnings.append(f"{about['failed']:,} {of_all} failed and are left out, so its intervals may be too narrow. Most often: {commonest}")
+        warnings.append(
+            f"{about['failed']:,} {of_all} failed and are left out, so its intervals may be too narrow. Most often: {commonest}"
+        )
     if about["separated"]:
         warnings.append(
             f"In {about['separated']:,} {of_all} the data were separated, and the limiting fit was used. "
             "Events are too few for maximum likelihood; prefer the posterior."
         )
     if replicator.problem.sets > 1 and not replicator.problem.imputes:
-        warnings.append("Sets imputed elsewhere cannot be imputed again in each replicate, so the bootstrap's intervals are too narrow.")
+        warnings.append(
+            "Sets imputed elsewhere cannot be imputed again in each replicate, so the bootstrap's intervals are too narrow."
+        )
     return warnings

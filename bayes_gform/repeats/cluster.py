@@ -26,7 +26,9 @@ def open_workers(jobs: int | None, scheduler: Any) -> Iterator[Workers]:
     try:
         import distributed
     except ImportError:
-        raise ClusterError("A scheduler needs Dask. Install this package with its dask extra: pip install '.[dask]'.") from None
+        raise ClusterError(
+            "A scheduler needs Dask. Install this package with its dask extra: pip install '.[dask]'."
+        ) from None
     if isinstance(scheduler, distributed.Client):
         yield Cluster(scheduler, jobs)
         return
@@ -71,11 +73,15 @@ class Cluster(Workers):
         try:
             client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
         except (TimeoutError, OSError, RuntimeError) as error:
-            raise ClusterError(f"The Dask scheduler has no workers to use: {error}. Start some, and try again.") from None
+            raise ClusterError(
+                f"The Dask scheduler has no workers to use: {error}. Start some, and try again."
+            ) from None
         self.jobs = max(1, sum(client.nthreads().values()))
         versions = client.run(_installed_version, on_error="return")
         if wrong := [worker for worker, version in versions.items() if version != __version__]:
-            raise ClusterError(f"The worker at {wrong[0]} lacks bayes-gform {__version__}. Install that release on every worker.")
+            raise ClusterError(
+                f"The worker at {wrong[0]} lacks bayes-gform {__version__}. Install that release on every worker."
+            )
 
     def _send(self, name: str, payload: bytes, cohorts: list[Any]) -> Any:
         with warnings.catch_warnings():
@@ -102,7 +108,12 @@ class Cluster(Workers):
         return self._send("shared", buffer.getvalue(), cohorts)
 
     def map(
-        self, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Sequence[Item], *, holds_interpreter: bool = False
+        self,
+        function: Callable[[Shared, Item], Outcome],
+        shared: Shared,
+        items: Sequence[Item],
+        *,
+        holds_interpreter: bool = False,
     ) -> Iterator[Outcome]:
         from concurrent.futures import CancelledError
 
@@ -114,7 +125,9 @@ class Cluster(Workers):
             while pending:
                 yield pending.pop().result()
         except (KilledWorker, CancelledError) as error:
-            raise ClusterError(f"The cluster lost a task: {error}. Check that the scheduler is up and the workers have memory enough.") from None
+            raise ClusterError(
+                f"The cluster lost a task: {error}. Check that the scheduler is up and the workers have memory enough."
+            ) from None
         finally:
             with contextlib.suppress(Exception):
                 self.client.cancel(pending)

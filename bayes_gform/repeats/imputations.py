@@ -21,14 +21,25 @@ def _fit_one_set(shared: tuple[Problem, Sequence[Regression], Sampling], index: 
 
 
 def fit_problem(
-    problem: Problem, sampling: Sampling, workers: Workers, progress: bool = False, regressions: Sequence[Regression] | None = None
+    problem: Problem,
+    sampling: Sampling,
+    workers: Workers,
+    progress: bool = False,
+    regressions: Sequence[Regression] | None = None,
 ) -> Posterior:
     regressions = problem.regressions if regressions is None else regressions
     if problem.sets > 1:
-        each = replace(sampling, draws=math.ceil(sampling.draws / problem.sets), at_least=math.ceil(_DRAWS_TO_JUDGE / sampling.chains))
+        each = replace(
+            sampling,
+            draws=math.ceil(sampling.draws / problem.sets),
+            at_least=math.ceil(_DRAWS_TO_JUDGE / sampling.chains),
+        )
         sets = []
         with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
-            shared, is_long = (problem, regressions, each), sampling.method == "nuts" and len(problem.cohort.history) > 5000
+            shared, is_long = (
+                (problem, regressions, each),
+                sampling.method == "nuts" and len(problem.cohort.history) > 5000,
+            )
             for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=is_long):
                 sets.append(posterior)
                 advance(1)
@@ -38,5 +49,7 @@ def fit_problem(
         if sampling.method == "nuts":
             with serial_algebra():
                 return fit_set(regressions, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
-        fits = Workers(workers.local_jobs).map(lambda _, one: fit_set([one], problem.cohort, sampling, problem.seed, 0, 1, advance), None, regressions)
+        fits = Workers(workers.local_jobs).map(
+            lambda _, one: fit_set([one], problem.cohort, sampling, problem.seed, 0, 1, advance), None, regressions
+        )
         return merge(list(fits))

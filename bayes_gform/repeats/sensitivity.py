@@ -60,17 +60,25 @@ def find_target(simulator: Simulator, grid: Sensitivity) -> Target:
         raise StudyError(f"The sensitivity analysis '{grid.name}' follows a contrast, so the study needs a regime.")
     measures = {quantity.variable: quantity.measure for quantity in simulator.quantities}
     varied = [model for model in study.models if any(_split(study, path)[0] == model.name for path in grid.vary)]
-    of_interest = [f"{m.of}:{m.misclassification.cause}" for m in varied if m.misclassification and m.misclassification.cause]
+    of_interest = [
+        f"{m.of}:{m.misclassification.cause}" for m in varied if m.misclassification and m.misclassification.cause
+    ]
     of_interest += [name for m in varied for name in measures if name.startswith(f"{m.of}:")]
     of_interest += [m.dead.event for m in varied if m.dead]
     variable = grid.variable or next((name for name in of_interest if name in measures), next(iter(measures)))
     regime = grid.regime or next((name for name in others if name != NATURAL), others[0])
     times = simulator.timeline.times
     time = times[simulator.timeline.reported[-1]] if grid.time is None else grid.time
-    choices = {"variable": (variable, list(measures)), "regime": (regime, others), "group": (grid.group, [each.label for each in simulator.groups])}
+    choices = {
+        "variable": (variable, list(measures)),
+        "regime": (regime, others),
+        "group": (grid.group, [each.label for each in simulator.groups]),
+    }
     for key, (name, known) in (choices | {"time": (f"{time:g}", [f"{each:g}" for each in times])}).items():
         if name not in known:
-            raise StudyError(f"In the sensitivity analysis '{grid.name}', {key} cannot be '{name}'.{suggest(name, known)}")
+            raise StudyError(
+                f"In the sensitivity analysis '{grid.name}', {key} cannot be '{name}'.{suggest(name, known)}"
+            )
     return Target(grid.contrast, measures[variable], variable, regime, reference, grid.group, float(time))
 
 
@@ -139,7 +147,11 @@ def _renamer(keys: Mapping[str, str]) -> Callable[[Node], Node]:
         done: dict[Node, Node] = {}
         for node in walk([root]):
             args = [done[arg] for arg in node.args]
-            done[node] = Node(node.op, tuple(args), keys.get(node.value, node.value)) if node.op == "predictor" else rebuild(node, args)
+            done[node] = (
+                Node(node.op, tuple(args), keys.get(node.value, node.value))
+                if node.op == "predictor"
+                else rebuild(node, args)
+            )
         return done[root]
 
     return rename
@@ -157,7 +169,11 @@ class _GridSimulator(Simulator):
         super().__init__(replace(problems[0], study=narrowed), strategies, target.reference)
 
     def coefficient_widths(self) -> dict[str, int]:
-        return {keys.get(key, key): len(each.labels) for problem, keys in self.variants for key, each in problem.predictors.items()}
+        return {
+            keys.get(key, key): len(each.labels)
+            for problem, keys in self.variants
+            for key, each in problem.predictors.items()
+        }
 
     def plan(self, course: Course) -> Plan:
         tallies = {}
@@ -169,7 +185,12 @@ class _GridSimulator(Simulator):
 
 
 def _simulate(
-    points: Sequence[tuple[Problem, Part]], posterior: Posterior, target: Target, simulations: int | None, workers: Workers, progress: bool
+    points: Sequence[tuple[Problem, Part]],
+    posterior: Posterior,
+    target: Target,
+    simulations: int | None,
+    workers: Workers,
+    progress: bool,
 ) -> Part:
     coefficients, renamed = posterior.coefficients(), []
     for number, (_, part) in enumerate(points):
@@ -183,7 +204,9 @@ def _simulate(
     arrays["noisy"] = simulated.noise_base.values + simulated.noise.values
     group = [each.label for each in simulator.groups].index(target.group)
     time = np.searchsorted(simulator.timeline.kept, simulator.timeline.reported[0])
-    layers = Layers(arrays, simulator.problem.study.report.level, posterior.is_point).map(lambda values: values[..., group, time])
+    layers = Layers(arrays, simulator.problem.study.report.level, posterior.is_point).map(
+        lambda values: values[..., group, time]
+    )
     own, base = 1 - simulator.reference, simulator.reference
     compare = np.divide if target.contrast == "ratio" else np.subtract
     sides = layers.columns()["estimate"]
@@ -222,7 +245,11 @@ def run_grid(
     size = 1 if any(model.is_covariate for model in problem.study.models if model.name in varied) else _POINTS_A_PASS
     passes = {f"pass-{start}": list(ready)[start : start + size] for start in range(0, len(ready), size)}
     simulated = checkpoints.resume(
-        passes, lambda left: (_simulate([ready[index] for index in each], posterior, target, simulations, workers, progress) for each in left)
+        passes,
+        lambda left: (
+            _simulate([ready[index] for index in each], posterior, target, simulations, workers, progress)
+            for each in left
+        ),
     )
     for indices, columns in zip(passes.values(), simulated, strict=True):
         for place, index in enumerate(indices):

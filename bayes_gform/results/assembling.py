@@ -58,19 +58,26 @@ def fit_record(problem: Problem, posterior: Posterior) -> Record:
 
 def block_table(posterior: Posterior) -> pd.DataFrame:
     quality = ("judged_draws", "r_hat", "ess", "divergences", "pareto_k")
-    rows = [(name, block.regression, *(getattr(block, each) for each in quality)) for name, block in posterior.blocks.items()]
+    rows = [
+        (name, block.regression, *(getattr(block, each) for each in quality))
+        for name, block in posterior.blocks.items()
+    ]
     return pd.DataFrame(rows, columns=["block", "model", *quality])
 
 
 def _versions() -> dict[str, str]:
     libraries = ("pymc", "nutpie", "arviz", "numba", "numpy", "pandas", "xarray")
-    return {"bayes_gform": __version__, "python": platform.python_version()} | {name: metadata.version(name) for name in libraries}
+    return {"bayes_gform": __version__, "python": platform.python_version()} | {
+        name: metadata.version(name) for name in libraries
+    }
 
 
 def design_signature(problem: Problem) -> dict[str, list[float]]:
     """Each term's mean over the cohort: enough to tell whether data give the coefficients their old meaning."""
     history, signature, means = problem.cohort.history, {}, {}
-    nodes = list(dict.fromkeys(column.node for predictor in problem.predictors.values() for column in predictor.columns))
+    nodes = list(
+        dict.fromkeys(column.node for predictor in problem.predictors.values() for column in predictor.columns)
+    )
     for node, values in zip(nodes, history.values(nodes), strict=True):
         total = values.sum()
         means[node] = float(total if np.isfinite(total) else values[np.isfinite(values)].sum()) / len(values)
@@ -86,14 +93,18 @@ def data_digest(problem: Problem) -> str:
         history = cohort.history
         for name, column in [("", history.person), *sorted(history.columns.items(), key=lambda item: item[0])]:
             digest.update(name.encode() + np.ascontiguousarray(column).tobytes())
-        digest.update(repr([(name, list(value.labels)) for name, value in sorted(cohort.scope.values.items())]).encode())
+        digest.update(
+            repr([(name, list(value.labels)) for name, value in sorted(cohort.scope.values.items())]).encode()
+        )
     return digest.hexdigest()
 
 
 def restore_posterior(problem: Problem, record: Record) -> Posterior:
     saved, now = record.about["design"], design_signature(problem)
     people, rows = (describe_cohort(problem)[key] == record.about["cohort"][key] for key in ("people", "rows"))
-    same = saved.keys() == now.keys() and all(len(saved[key]) == len(now[key]) and np.allclose(saved[key], now[key], rtol=1e-6, atol=1e-9) for key in now)
+    same = saved.keys() == now.keys() and all(
+        len(saved[key]) == len(now[key]) and np.allclose(saved[key], now[key], rtol=1e-6, atol=1e-9) for key in now
+    )
     if not (people and rows and same):
         raise DataError(
             "These are not the data that the saved models were fitted to: the people, or the terms' averages, differ. "
@@ -108,7 +119,9 @@ def with_simulation(record: Record, simulator: Simulator, simulated: Simulated) 
     base = simulated.noise_base
     noisy = Curves(base.values + simulated.noise.values, base.hazard_ratios + simulated.noise.hazard_ratios)
     groups = {
-        "estimates": curves_dataset(simulator, simulated.curves, {"chain": record.about["chains"], "draw": record.about["draws"]}),
+        "estimates": curves_dataset(
+            simulator, simulated.curves, {"chain": record.about["chains"], "draw": record.about["draws"]}
+        ),
         "noisy": curves_dataset(simulator, noisy, {"repeat": len(noisy.values)}),
         "noise_base": curves_dataset(simulator, base, {"repeat": len(base.values)}),
     }
@@ -117,7 +130,10 @@ def with_simulation(record: Record, simulator: Simulator, simulated: Simulated) 
         "level": study.report.level,
         "reference": simulator.regimes[simulator.reference],
         "times": timeline.times[timeline.reported].tolist(),
-        "regimes": [{"name": each.name, "family": each.family, "parameters": dict(each.parameters)} for each in simulator.strategies],
+        "regimes": [
+            {"name": each.name, "family": each.family, "parameters": dict(each.parameters)}
+            for each in simulator.strategies
+        ],
         "group_splits": [group.among for group in simulator.groups],
         "paths": simulated.paths * simulator.problem.cohort.people,
         "paths_capped": bool(simulated.is_capped),

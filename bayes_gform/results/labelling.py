@@ -19,7 +19,10 @@ def curves_dataset(simulator: Simulator, curves: Curves, leading: Mapping[str, i
     timeline, quantities = simulator.timeline, simulator.quantities
     times = timeline.times.astype(int) if np.all(timeline.times % 1 == 0) else timeline.times
     coords: dict[str, Any] = {name: np.arange(size) for name, size in leading.items()}
-    coords |= {name: ("quantity", _texts([getattr(each, name) for each in quantities])) for name in ("measure", "variable", "among")}
+    coords |= {
+        name: ("quantity", _texts([getattr(each, name) for each in quantities]))
+        for name in ("measure", "variable", "among")
+    }
     coords |= {
         "regime": _texts(simulator.regimes),
         "group": _texts([group.label for group in simulator.groups]),
@@ -32,7 +35,10 @@ def curves_dataset(simulator: Simulator, curves: Curves, leading: Mapping[str, i
         "value": (curves.values, ("quantity", "regime", "group", "time")),
         "hazard_ratio": (curves.hazard_ratios, ("event", "regime", "group", "period")),
     }
-    unfolded = {name: ((*leading, *dims), array.reshape(*leading.values(), *array.shape[1:])) for name, (array, dims) in arrays.items()}
+    unfolded = {
+        name: ((*leading, *dims), array.reshape(*leading.values(), *array.shape[1:]))
+        for name, (array, dims) in arrays.items()
+    }
     return xr.Dataset(unfolded, coords)
 
 
@@ -40,7 +46,9 @@ def _texts(labels: list[str]) -> np.ndarray:
     return np.array(labels, dtype=str)
 
 
-def parameter_dataset(naming: Naming, parameters: Mapping[str, Parameter], leading: tuple[str, ...] = ("chain", "draw")) -> xr.Dataset:
+def parameter_dataset(
+    naming: Naming, parameters: Mapping[str, Parameter], leading: tuple[str, ...] = ("chain", "draw")
+) -> xr.Dataset:
     """Each parameter on the scale on which it is reported."""
     arrays, coords = {}, {}
     for key, parameter in parameters.items():
@@ -59,20 +67,27 @@ def statistics_dataset(posterior: Posterior) -> xr.Dataset:
     names = list(posterior.blocks)
     found = dict.fromkeys(key for block in posterior.blocks.values() for key in block.statistics)
     blank = np.full(posterior.shape, np.nan)
-    by_block = {key: np.stack([block.statistics.get(key, blank) for block in posterior.blocks.values()], axis=-1).astype(float) for key in found}
+    by_block = {
+        key: np.stack([block.statistics.get(key, blank) for block in posterior.blocks.values()], axis=-1).astype(float)
+        for key in found
+    }
     arrays: dict[str, Any] = {f"block_{key}": (("chain", "draw", "block"), values) for key, values in by_block.items()}
     for key in set(by_block) & {"diverging", "energy", "n_steps", "log_prior"}:
         total = np.nansum(by_block[key], axis=-1)
         arrays[key] = (("chain", "draw"), total > 0 if key == "diverging" else total)
     chains, draws = posterior.shape
-    return xr.Dataset(dict(sorted(arrays.items())), {"chain": np.arange(chains), "draw": np.arange(draws), "block": _texts(names)})
+    return xr.Dataset(
+        dict(sorted(arrays.items())), {"chain": np.arange(chains), "draw": np.arange(draws), "block": _texts(names)}
+    )
 
 
 def posterior_from(problem: Problem, given: Mapping[Any, Any], method: str) -> Posterior:
     """Draws, or values set by hand, under the names and on the scales of the trace."""
     naming, arrays = Naming.of(problem), {}
     if absent := [name for name in naming.variables.values() if name not in given]:
-        raise DataError(f"The posterior lacks {first_few(absent)}. It needs: {first_few(list(naming.variables.values()), 20)}.")
+        raise DataError(
+            f"The posterior lacks {first_few(absent)}. It needs: {first_few(list(naming.variables.values()), 20)}."
+        )
     for key, predictor in problem.predictors.items():
         name, labels = naming.variables[key], predictor.labels
         values = given[name]
@@ -94,5 +109,13 @@ def posterior_from(problem: Problem, given: Mapping[Any, Any], method: str) -> P
     for key, predictor in problem.predictors.items():
         unknown_quality, width = np.full(len(predictor.labels), np.nan), len(predictor.labels)
         values = np.ascontiguousarray(np.broadcast_to(arrays[key], (*shape, width)))
-        parameters[key] = Parameter(predictor.model, tuple(predictor.labels), predictor.link, values, unknown_quality, unknown_quality, np.zeros(width, bool))
+        parameters[key] = Parameter(
+            predictor.model,
+            tuple(predictor.labels),
+            predictor.link,
+            values,
+            unknown_quality,
+            unknown_quality,
+            np.zeros(width, bool),
+        )
     return Posterior("map" if shape == (1, 1) and method == "given" else method, parameters)

@@ -43,12 +43,18 @@ class Record:
     ) -> "Record":
         all_warnings = list(dict.fromkeys([*self.about.get("warnings", []), *(warnings or [])]))
         more = {**self.about, **(about or {}), "warnings": all_warnings}
-        return replace(self, about=more, groups={**self.groups, **(groups or {})}, tables={**self.tables, **(tables or {})})
+        return replace(
+            self, about=more, groups={**self.groups, **(groups or {})}, tables={**self.tables, **(tables or {})}
+        )
 
     def measure(self, kind: str, dimension: str = "variable") -> xr.DataArray:
         """The draws of one kind of measure, by chain, draw, regime, group, time and variable."""
         values = self.draws["value"]
         chosen = values.isel(quantity=(values["measure"] == kind).values)
         names = chosen["variable"].values
-        labelled = chosen.drop_vars(["measure", "variable", "among"]).rename(quantity=dimension).assign_coords({dimension: names})
+        labelled = (
+            chosen.drop_vars(["measure", "variable", "among"])
+            .rename(quantity=dimension)
+            .assign_coords({dimension: names})
+        )
         return labelled.transpose("chain", "draw", "regime", "group", "time", dimension).rename(kind)

@@ -22,7 +22,11 @@ def write_record(record: Record, path: Path) -> None:
     tables = {name: {str(key): table[key].tolist() for key in table} for name, table in record.tables.items()}
     texts = {"about": json.dumps(record.about), "tables": json.dumps(tables, default=_plain)}
     attributes = {"format": "bayes_gform", "format_version": FORMAT_VERSION, "digest": _digest(texts, record.groups)}
-    attributes |= {"study": record.about["study"], "seed": str(record.about["seed"]), "versions": json.dumps(record.about["versions"])}
+    attributes |= {
+        "study": record.about["study"],
+        "seed": str(record.about["seed"]),
+        "versions": json.dumps(record.about["versions"]),
+    }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes | texts), **record.groups})
     # Built in memory, because HDF5 does not recover from a full disk.
     content = tree.to_netcdf(engine="h5netcdf")
@@ -49,12 +53,18 @@ def _digest(texts: Mapping[str, str], groups: Mapping[str, xr.Dataset]) -> str:
 def read_record(path: Path) -> Record:
     if not path.is_file():
         raise OutputError(f"There are no saved results at {path}. Give the result.nc of a run, or its folder.")
-    damaged = OutputError(f"{path} is damaged, or is not a file of results. Restore it from a copy, or run the study again.")
+    damaged = OutputError(
+        f"{path} is damaged, or is not a file of results. Restore it from a copy, or run the study again."
+    )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             attributes = dict(tree.attrs)
             version = int(attributes["format_version"])
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()} if version <= FORMAT_VERSION else {}
+            groups = (
+                {name: node.to_dataset().load() for name, node in tree.children.items()}
+                if version <= FORMAT_VERSION
+                else {}
+            )
     except Exception as error:  # HDF5 reports damage through many kinds of exception.
         raise damaged from error
     if version > FORMAT_VERSION:

@@ -52,10 +52,14 @@ class Layers:
         if "bootstrap" in arrays:
             replicates, point = arrays["bootstrap"], arrays.get("bootstrap_point", draws)[0]
             boot = _spread(replicates, self.level) | {"estimate": point}
-            reach = NormalDist().inv_cdf((1 + self.level) / 2) * np.nanstd(np.log(replicates) if is_ratio else replicates, axis=0, ddof=1)
+            reach = NormalDist().inv_cdf((1 + self.level) / 2) * np.nanstd(
+                np.log(replicates) if is_ratio else replicates, axis=0, ddof=1
+            )
             if is_ratio:
                 reach = np.where((replicates <= 0).any(axis=0), np.nan, reach)
-            boot["wald_lower"], boot["wald_upper"] = (point * np.exp(sign * reach) if is_ratio else point + sign * reach for sign in (-1, 1))
+            boot["wald_lower"], boot["wald_upper"] = (
+                point * np.exp(sign * reach) if is_ratio else point + sign * reach for sign in (-1, 1)
+            )
             columns |= {name: boot[name] for name in ("sd", "lower", "upper") if self.is_point}
             columns |= {f"boot_{name}": values for name, values in boot.items()}
         return columns

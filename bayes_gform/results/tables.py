@@ -21,7 +21,11 @@ _CONTRAST_KEYS = ["contrast", "measure", "variable", "regime", "reference", "gro
 def _tidy(columns: Mapping[str, np.ndarray], axes: Sequence[Axis]) -> pd.DataFrame:
     shape = next(iter(columns.values())).shape
     places = np.indices(shape).reshape(len(shape), -1)
-    keys = {name: np.asarray(labels)[place] for axis, place in zip(axes, places, strict=True) for name, labels in axis.items()}
+    keys = {
+        name: np.asarray(labels)[place]
+        for axis, place in zip(axes, places, strict=True)
+        for name, labels in axis.items()
+    }
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
 
 
@@ -33,11 +37,22 @@ def _arranged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
 def _axes(record: Record, times: Sequence[float] | str | None) -> tuple[Axis, Axis, Axis, Axis]:
     draws = record.draws
     kept = draws["time"].values
-    chosen = kept.tolist() if isinstance(times, str) else list(record.about["times"] if times is None else np.atleast_1d(times))
+    chosen = (
+        kept.tolist()
+        if isinstance(times, str)
+        else list(record.about["times"] if times is None else np.atleast_1d(times))
+    )
     if absent := [f"{time:g}" for time in chosen if time not in kept]:
-        raise StudyError(f"No draws were kept at time {first_few(absent)}. Add it to [report] times, and simulate again.")
+        raise StudyError(
+            f"No draws were kept at time {first_few(absent)}. Add it to [report] times, and simulate again."
+        )
     quantities = {name: draws[name].values for name in ("measure", "variable")}
-    return quantities, {"regime": draws["regime"].values}, {"group": draws["group"].values}, {"time": kept[np.searchsorted(kept, chosen)].tolist()}
+    return (
+        quantities,
+        {"regime": draws["regime"].values},
+        {"group": draws["group"].values},
+        {"time": kept[np.searchsorted(kept, chosen)].tolist()},
+    )
 
 
 def estimates(record: Record, times: Sequence[float] | str | None = None) -> pd.DataFrame:
@@ -71,9 +86,14 @@ def contrasts(record: Record, times: Sequence[float] | str | None = None, refere
     if pairs := [(a, b) for a, b in itertools.combinations(range(1, len(splits)), 2) if splits[a] == splits[b]]:
         first, second = (list(side) for side in zip(*pairs, strict=True))
         between = {"group": [f"{groups['group'][a]} vs {groups['group'][b]}" for a, b in pairs]}
-        for contrast, source, axis in (("group_difference", layers, regimes), ("difference_of_differences", differences, compared)):
+        for contrast, source, axis in (
+            ("group_difference", layers, regimes),
+            ("difference_of_differences", differences, compared),
+        ):
             columns = source.map(lambda values: values[:, :, :, first] - values[:, :, :, second]).columns()
-            frames.append(_tidy(columns, [quantities, axis, between, at]).assign(contrast=contrast).dropna(subset="estimate"))
+            frames.append(
+                _tidy(columns, [quantities, axis, between, at]).assign(contrast=contrast).dropna(subset="estimate")
+            )
     return _arranged(frames, _CONTRAST_KEYS)
 
 
@@ -82,7 +102,15 @@ def _hazard_ratios(record: Record, others: list[int], compared: Axis) -> pd.Data
     events = {"variable": draws["event"].values, "measure": ["risk"] * draws.sizes["event"]}
     contrast = ["hazard_ratio", *(f"hazard_ratio:{period}" for period in draws["period"].values[1:])]
     columns = Layers.of(record, "hazard_ratio").map(lambda values: values[:, :, others]).columns(is_ratio=True)
-    return _tidy(columns, [events, compared, {"group": draws["group"].values}, {"contrast": contrast, "time": draws["period_end"].values}])
+    return _tidy(
+        columns,
+        [
+            events,
+            compared,
+            {"group": draws["group"].values},
+            {"contrast": contrast, "time": draws["period_end"].values},
+        ],
+    )
 
 
 def best_regimes(record: Record) -> pd.DataFrame:
@@ -96,7 +124,10 @@ def best_regimes(record: Record) -> pd.DataFrame:
         assert draws is not None
         members = [index for index, each in enumerate(families) if each == family]
         values, columns = draws[:, :, members], {}
-        for name, extreme in (("p_lowest", values.min(axis=2, keepdims=True)), ("p_highest", values.max(axis=2, keepdims=True))):
+        for name, extreme in (
+            ("p_lowest", values.min(axis=2, keepdims=True)),
+            ("p_highest", values.max(axis=2, keepdims=True)),
+        ):
             with np.errstate(invalid="ignore"):
                 columns[name] = ((values == extreme) / (values == extreme).sum(axis=2, keepdims=True)).mean(axis=0)
         axis = {"regime": [regimes["regime"][index] for index in members]}
@@ -108,7 +139,11 @@ def coefficients(record: Record) -> pd.DataFrame:
     """On each term's own scale. A term that was dropped is blank."""
     table = record.tables["parameters"]
     arrays = {}
-    for source, group in (("estimates", "posterior"), ("bootstrap", "bootstrap_coefficients"), ("bootstrap_point", "bootstrap_point_coefficients")):
+    for source, group in (
+        ("estimates", "posterior"),
+        ("bootstrap", "bootstrap_coefficients"),
+        ("bootstrap_point", "bootstrap_point_coefficients"),
+    ):
         if (dataset := record.groups.get(group)) is not None:
             count = dataset.sizes.get("replicate") or dataset.sizes["chain"] * dataset.sizes["draw"]
             parts = [

@@ -56,7 +56,9 @@ class Survival:
     With ``as_recorded``, nobody who is lost is taken to have died. ``relabel`` gives the models' graphs other coefficients.
     """
 
-    def __init__(self, course: Course, families: Sequence[Family], as_recorded: bool = False, relabel: Relabel = unchanged) -> None:
+    def __init__(
+        self, course: Course, families: Sequence[Family], as_recorded: bool = False, relabel: Relabel = unchanged
+    ) -> None:
         self.relabel = relabel
         ending = [family for family in families if isinstance(family, Binary) and family.model.ends_follow_up]
         self.hazards = {family.name: relabel(self._hazard(course, family)) for family in ending}
@@ -102,7 +104,10 @@ def risk_tallies(survival: Survival, families: Sequence[Family]) -> tuple[dict[Q
         shares = {event: ONE}
         for family in families:
             if isinstance(family, Cause) and family.model.of == event:
-                shares |= {f"{event}:{label}": survival.relabel(share) for label, share in sorted(family.probabilities().items())}
+                shares |= {
+                    f"{event}:{label}": survival.relabel(share)
+                    for label, share in sorted(family.probabilities().items())
+                }
         for variable, share in shares.items():
             events[Quantity("risk", variable)] = Tally("sum", share, mass)
             at_risk[Quantity("risk", variable)] = Tally("sum", ONE, survival.at_risk[event])

@@ -13,7 +13,16 @@ from bayes_gform.families.base import Family
 from bayes_gform.inference.problem import Problem
 from bayes_gform.simulation.assembly import Program, assemble
 from bayes_gform.simulation.course import Course
-from bayes_gform.simulation.outcomes import Quantity, Relabel, Survival, Tally, mean_tallies, measure_tally, risk_tallies, unchanged
+from bayes_gform.simulation.outcomes import (
+    Quantity,
+    Relabel,
+    Survival,
+    Tally,
+    mean_tallies,
+    measure_tally,
+    risk_tallies,
+    unchanged,
+)
 from bayes_gform.simulation.population import Population, define_groups
 from bayes_gform.simulation.runner import Draw, Runner
 from bayes_gform.simulation.timeline import Timeline
