@@ -1,0 +1,76 @@
+"""The heading and explanation of each check's table, in the order in which a report shows them."""
+
+CHECKS: dict[str, tuple[str, str]] = {
+    "natural_course_summary": (
+        "Natural course",
+        "Without intervention the models should give back what was observed. Each row shows the time at which the "
+        "simulated value is furthest from the observed one, in standard errors. It is flagged when the gap is both "
+        "beyond chance, allowing for the number of comparisons, and large enough to matter. Agreement does not show "
+        "that the models are right under other regimes, or that confounding is controlled.",
+    ),
+    "natural_course": (
+        "Natural course over time",
+        "Observed risks are Kaplan-Meier or Aalen-Johansen estimates, and observed means are among those at risk. With "
+        "a censoring model they are weighted by the inverse probability of remaining uncensored, and the unweighted "
+        "values stand beside them. Simulated values are what the models say would be recorded, before any correction "
+        "for misclassified causes or deaths among the lost. The difference is simulated minus observed.",
+    ),
+    "positivity": (
+        "Support for each regime",
+        "The people whose observed treatment agreed with the regime for as long as they were followed, their events, "
+        "and how many of them were still followed in the last interval. The shares are of simulated people and "
+        "person-time in which the regime changed a value. With few followers, an estimate rests on the form of the "
+        "models more than on the data.",
+    ),
+    "extrapolation": (
+        "Values outside the data's range",
+        "The share of each continuous variable's simulated draws that were clipped to its limits, and the share of "
+        "the values that a regime assigned which lie outside the observed range.",
+    ),
+    "prior_sensitivity": (
+        "Sensitivity to the priors",
+        "What doubling the weight of the priors (power-scaling) would do to each difference from the reference regime "
+        "at the last reported time: the shift of its mean, in posterior standard deviations, and the relative change "
+        "in its standard deviation. The model named is the one whose priors matter most. Priors on assumptions that "
+        "the data cannot inform are meant to matter, so they are listed apart and never flagged.",
+    ),
+    "blocks": (
+        "Sampling of each model",
+        "Each model, or stratum of one, is sampled on its own. R-hat near 1 says that the chains agree, and the "
+        "effective size (ess) is the number of independent draws that they are worth; both are the worst among the "
+        "block's coefficients. Divergences mean that part of the posterior may have been missed. Pareto k judges the "
+        "Laplace approximation, and should be under 0.7.",
+    ),
+    "risk_convergence": (
+        "Sampling of the estimates",
+        "R-hat and the effective number of draws of each risk and outcome at the last reported time.",
+    ),
+    "predictive": (
+        "Fit of each model",
+        "Each variable is drawn again from its model, given everyone's observed history, and summaries of these "
+        "replicates are compared with those of the data. The table has each model's worst summary. It is flagged when "
+        "it is beyond chance, allowing for the number of comparisons.",
+    ),
+    "weighting": (
+        "Inverse-probability-weighted estimates",
+        "The same regimes at the last reported time, estimated from the people who followed them, weighted by the "
+        "treatment and censoring models. This uses none of the covariate or outcome models, so agreement with the "
+        "g-formula is evidence for both sets. Both columns are of outcomes as they would be recorded.",
+    ),
+    "weights": (
+        "The weights behind those estimates",
+        "The mean treatment weight should be near 1. The effective number of people, and the largest share of the "
+        "weight that one person holds, say whether a few people decide the estimate. A remark says why a regime "
+        "cannot be weighted, or why its weights are not to be relied on.",
+    ),
+    "orders": (
+        "Other orders of the covariates",
+        "The analysis repeated with the covariates in another order within each interval, and their formulas "
+        "rewritten to suit. Correct models would give the same answer in any order. Rows are the reference regime's "
+        "estimate and the differences from it, at the last reported time.",
+    ),
+    "order_formulas": (
+        "The formulas under those orders",
+        "A variable loses the current terms of those now after it, and gains those of the ones now before it.",
+    ),
+}
