@@ -55,7 +55,8 @@ class Fit:
     @classmethod
     def _restore(cls, simulator: Simulator, saved: Record) -> "Fit":
         about = {key: value for key, value in saved.about.items() if key != "bootstrap"} | {
-            "warnings": saved.about["fit_warnings"]
+            "warnings": saved.about["fit_warnings"],
+            "notes": simulator.problem.notes,
         }
         groups = {name: saved.groups[name] for name in ("posterior", "sample_stats") if name in saved.groups}
         record = Record(about, groups, {name: saved.tables[name] for name in ("parameters", "blocks")})
@@ -163,7 +164,7 @@ class Fit:
                 folder = None if checkpoints is None else Path(checkpoints)
                 record = with_bootstrap(record, simulator, posterior, bootstrap, simulations, workers, folder, progress)
             if checks:
-                record = with_checks(record, posterior, source, workers)
+                record = with_checks(record, source, workers)
         warn(message for message in record.about["warnings"] if message not in self.warnings)
         return Result(record)
 

@@ -1,16 +1,22 @@
-"""The checks that every analysis gets, and those that its study asks for."""
+"""The checks that every analysis gets."""
 
-from bayes_gform.diagnostics.sampler import noise_warnings, risk_convergence
-from bayes_gform.inference.posterior import Posterior
-from bayes_gform.results import tables
+from bayes_gform.diagnostics.natural_course import natural_course
+from bayes_gform.diagnostics.positivity import positivity
+from bayes_gform.diagnostics.prior_sensitivity import prior_sensitivity
+from bayes_gform.diagnostics.sampler import risk_convergence, simulation_noise
+from bayes_gform.diagnostics.verdict import with_verdicts
 from bayes_gform.results.record import Record
 from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.workers import Workers
 
 
-def with_checks(record: Record, posterior: Posterior, source: DrawSource, workers: Workers) -> Record:
-    """The record of a simulation, with the checks' tables and warnings added."""
-    last = record.about["times"][-1:]
-    convergence, warnings = risk_convergence(record)
-    warnings += noise_warnings(record, tables.estimates(record, last), tables.contrasts(record, last))
-    return record.adding(tables={"risk_convergence": convergence}, warnings=warnings)
+def with_checks(record: Record, source: DrawSource, workers: Workers) -> Record:
+    """The record of a simulation, with the checks' tables, warnings and notes added."""
+    checks = {
+        "the estimates' convergence": lambda: risk_convergence(record),
+        "simulation noise": lambda: simulation_noise(record),
+        "the natural course": lambda: natural_course(record, source, workers),
+        "positivity": lambda: positivity(source),
+        "sensitivity to the priors": lambda: prior_sensitivity(record, source),
+    }
+    return with_verdicts(record, checks)

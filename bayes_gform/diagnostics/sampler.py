@@ -1,11 +1,15 @@
 """Whether the sampler and the simulation were precise enough, in plain words."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
+from bayes_gform.diagnostics.verdict import Verdict, final_outcomes, is_outcome
 from bayes_gform.errors import first_few
 from bayes_gform.inference.convergence import convergence
 from bayes_gform.inference.samplers import convergence_limits
+from bayes_gform.results import tables
 from bayes_gform.results.record import Record
 
 PARETO_K_LIMIT = 0.7
@@ -40,47 +44,42 @@ def sampler_warnings(blocks: pd.DataFrame) -> list[str]:
     return warnings
 
 
-def risk_convergence(record: Record) -> tuple[pd.DataFrame, list[str]]:
-    """R-hat and effective size of each risk at the last reported time."""
-    risks = record.measure("risk").sel(group="all", time=record.about["times"][-1]).stack(row=("variable", "regime"))
-    r_hat, size = convergence(risks.values)
-    table = pd.DataFrame(
-        {"variable": risks["variable"].values, "regime": risks["regime"].values, "r_hat": r_hat, "ess_bulk": size}
-    )
+def risk_convergence(record: Record) -> Verdict:
+    """R-hat and effective size of each risk and outcome at the last reported time."""
     # Imputed sets differ by design, so their pooled draws are not one converged chain: each was judged on its own.
     if record.about["method"] != "nuts" or record.about["cohort"]["imputed_sets"] > 1:
-        return table.iloc[:0], []
+        return Verdict()
+    names, values = final_outcomes(record)
+    r_hat, size = convergence(values.reshape(*values.shape[:2], -1))
+    rows = itertools.product(names, record.draws["regime"].values.tolist())
+    table = pd.DataFrame(rows, columns=["variable", "regime"]).assign(r_hat=r_hat, ess_bulk=size)
     most_r_hat, least_size = convergence_limits(record.about["chains"] * record.about["draws"])
     poor = table[(table["r_hat"] > most_r_hat) | (table["ess_bulk"] < least_size)]
     if poor.empty:
-        return table, []
-    named = first_few([f"{row.variable} under {row.regime}" for row in poor.itertuples()], 3)
-    return table, [
-        f"The draws of some risks have not settled ({named}): R-hat is up to {poor['r_hat'].max():.3f}, and they are "
-        f"worth as few as {poor['ess_bulk'].min():.0f} independent ones. Take more draws."
-    ]
+        return Verdict({"risk_convergence": table})
+    named = first_few([f"'{row.variable}' under '{row.regime}'" for row in poor.itertuples()], 3)
+    warning = (
+        f"The draws of some estimates have not settled ({named}): R-hat is up to {poor['r_hat'].max():.3f}, and they "
+        f"are worth as few as {poor['ess_bulk'].min():.0f} independent ones. Take more draws."
+    )
+    return Verdict({"risk_convergence": table}, [warning])
 
 
-def noise_warnings(record: Record, estimates: pd.DataFrame, contrasts: pd.DataFrame) -> list[str]:
-    """Given the tables at the last reported time. Says so when simulation noise widens an outcome's interval by over 5%."""
+def simulation_noise(record: Record) -> Verdict:
+    """Says so when the noise widens an outcome's interval at the last reported time by over 5%."""
     if record.is_point:
-        return []
-    rows = pd.concat([estimates, contrasts[contrasts["contrast"] == "difference"]])
-    rows = rows[((rows["measure"] != "mean") | rows["variable"].isin(_outcomes(record))) & (rows["sd"] > 1e-12)]
-    share = np.minimum((rows["mcse"] / rows["sd"]).to_numpy(dtype=float), 0.9)
+        return Verdict()
+    last = record.about["times"][-1:]
+    contrasts = tables.contrasts(record, last)
+    rows = pd.concat([tables.estimates(record, last), contrasts[contrasts["contrast"] == "difference"]])
+    rows = rows[is_outcome(record, rows["measure"].tolist(), rows["variable"].tolist()) & (rows["sd"] > 1e-12)]
+    share = np.minimum((rows["mcse"] / rows["sd"]).fillna(0).to_numpy(dtype=float), 0.9)
     if not len(share) or (widening := 1 / np.sqrt(1 - share.max() ** 2) - 1) <= 0.05:
-        return []
+        return Verdict()
     worst = rows.iloc[share.argmax()]
-    return [
-        f"Simulation noise widens some intervals by about {widening:.0%} ({worst['variable']} under {worst['regime']}). "
-        f"They err on the wide side. Raise --simulations above {record.about['paths']:,} to narrow them."
-    ]
-
-
-def _outcomes(record: Record) -> list[str]:
-    at_end = [
-        described["name"]
-        for described, model in zip(record.about["models"], record.study["model"], strict=True)
-        if "at" in model
-    ]
-    return [*at_end, *(measure["name"] for measure in record.study.get("measure", []))]
+    warning = (
+        f"Simulation noise widens some intervals by {'over' if share.max() == 0.9 else 'about'} {widening:.0%} "
+        f"('{worst['variable']}' under '{worst['regime']}'). They err on the wide side. "
+        f"Raise --simulations above {record.about['paths']:,} to narrow them."
+    )
+    return Verdict(warnings=[warning])

@@ -1,0 +1,122 @@
+"""A regime's rules, applied to the observed histories."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_gform.errors import GformError
+from bayes_gform.formulas.nodes import (
+    FIRST,
+    HISTORY_OPS,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    current_variables,
+    is_true,
+    lag,
+    rebuild,
+    var,
+    walk,
+    where,
+)
+from bayes_gform.simulation.course import Course
+
+_MOST_COINS = 6
+
+
+class NotInDataError(GformError):
+    """A regime cannot be traced in the data. The message is the reason, as the end of a sentence."""
+
+
+def differs(a: Node, b: Node) -> Node:
+    """Two missing values are the same, and one is not."""
+    return ~(is_true(a.equals(b)) | (apply("missing", a) & apply("missing", b)))
+
+
+class Adherence:
+    """A random rule is summed over its coins: the comparisons of a uniform number with a chance."""
+
+    def __init__(self, course: Course) -> None:
+        self.course, self.history = course, course.problem.cohort.history
+
+    def check_separable(self) -> None:
+        """Weights multiply one chance for each treatment and interval, so those chances must be independent."""
+        rules = self.course.rules
+        coins = [coin for name in rules for coin in _coins(self._assigned(name, var(name)))]
+        if len(set(coins)) < len(coins):
+            raise NotInDataError("one random choice sets several variables")
+        for bound in (bound for name in rules for bound in rules[name]):
+            reaches_further = bound.rule.initiate is not None or len(bound.rule.targets) > 1
+            if reaches_further and bound.target in current_variables(bound.condition, first=True):
+                raise NotInDataError(f"the natural value of '{bound.target}' decides other assignments than its own")
+
+    def _assigned(self, name: str, natural: Node) -> Node:
+        for rule in self.course.rules[name]:
+            natural = rule.apply(natural, {})
+        return natural
+
+    def chance(self, name: str, natural: Node) -> np.ndarray:
+        """On each row, the probability that the regime turns this natural value into the observed one."""
+        assigned = self._assigned(name, natural)
+        coins, total = _coins(assigned), np.zeros(len(self.history))
+        # A coin whose chance is missing is one that the rule does not toss on that row.
+        chances = [np.clip(np.nan_to_num(self._evaluate(_chance_of(coin), {})), 0, 1) for coin in coins]
+        for sides in itertools.product((ZERO, ONE), repeat=len(coins)):
+            agrees = self._evaluate(~differs(assigned, var(name)), dict(zip(coins, sides, strict=True)))
+            for side, chance in zip(sides, chances, strict=True):
+                agrees = agrees * (chance if side is ONE else 1 - chance)
+            total += agrees
+        return total
+
+    def deviations(self) -> np.ndarray:
+        """The rows on which the regime would certainly have changed an observed value."""
+        history, gates = self.history, {family.name: family.gate for family in self.course.problem.families}
+        deviates = np.zeros(len(history), dtype=bool)
+        for name in self.course.rules:
+            seen = (gates[name].reached if name in gates else FIRST) & ~apply("missing", var(name))
+            deviates |= history.holds(seen) & (self.chance(name, var(name)) == 0)
+        return deviates
+
+    def _evaluate(self, root: Node, given: Mapping[Node, Node]) -> np.ndarray:
+        """The graph on every row, once what only the simulator knows has been put in terms of the data."""
+        done, history = dict(given), self.history
+        for node in walk([root], lambda node: () if node in given else node.args):
+            if node in given:
+                continue
+            args = [done[arg] for arg in node.args]
+            if node.op == "uniform":
+                raise NotInDataError("its random numbers are used by a Python function, or to set another chance")
+            if node.op == "call":
+                returned = node.value(list(history.values(args)), len(history))
+                column = f"<rule {len(done)}>"
+                history = history.with_columns({column: np.broadcast_to(returned, len(history)).astype(float)})
+                done[node] = var(column)
+            elif node.op == "previous":
+                done[node] = where(FIRST, 0, lag(args[0]))
+            else:
+                done[node] = args[0] if node.op == "checked" else rebuild(node, args)
+        return history.value(done[root])
+
+
+def _is_coin(node: Node) -> bool:
+    if node.op != "lt":
+        return False
+    left = node.args[0]
+    return (left.args[0] if left.op == "mul" else left).op == "uniform"
+
+
+def _chance_of(coin: Node) -> Node:
+    left, bound = coin.args
+    return bound / left.args[1] if left.op == "mul" else bound
+
+
+def _coins(root: Node) -> list[Node]:
+    coins = [node for node in walk([root]) if _is_coin(node)]
+    remembered = [node.args[0] for node in walk([root]) if node.op in (*HISTORY_OPS, "previous")]
+    if any(node.op == "uniform" for node in walk(remembered)):
+        raise NotInDataError("it remembers a random choice, which the data do not show")
+    if len(coins) > _MOST_COINS:
+        raise NotInDataError(f"it makes more than {_MOST_COINS} random choices in an interval")
+    return coins

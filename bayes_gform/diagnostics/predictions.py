@@ -1,0 +1,52 @@
+"""What the fitted models predict on observed rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.families.base import Family
+from bayes_gform.families.regression import Regression
+from bayes_gform.inference.latent import linear_predictors
+from bayes_gform.simulation.draws import DrawSource
+
+Coefficients = Mapping[str, np.ndarray]
+"""One value of each predictor's coefficients."""
+
+
+def first_set_draws(source: DrawSource) -> np.ndarray:
+    """The draws that were fitted to ``problem.cohort``. The checks use that set alone, as the others are not kept."""
+    return np.flatnonzero(source.set_of_draw == 0)
+
+
+def central_coefficients(source: DrawSource) -> dict[str, np.ndarray]:
+    chosen = first_set_draws(source)
+    return {key: values[chosen].mean(axis=0) for key, values in source.coefficients.items()}
+
+
+def predict(regression: Regression, cohort: Cohort, rows: np.ndarray, coefficients: Coefficients) -> np.ndarray:
+    """The regression's linear predictors on some rows."""
+    one_draw = {key: values[None] for key, values in coefficients.items()}
+    return next(linear_predictors(regression.predictors, cohort, rows, one_draw, np.zeros(1, dtype=int)))
+
+
+def level_probabilities(
+    regression: Regression, levels: int, cohort: Cohort, rows: np.ndarray, coefficients: Coefficients
+) -> np.ndarray:
+    """Levels by rows, for a regression whose response is a level's index."""
+    eta, chances = predict(regression, cohort, rows, coefficients), np.full((levels, len(rows)), np.nan)
+    # A likelihood takes one stratum at a time, within which its scalar parameters are the same on every row.
+    for member in cohort.history.matrix([stratum.node for stratum in regression.strata], rows) == 1:
+        for level in range(levels if member.any() else 0):
+            responses = np.full((1, member.sum()), float(level))
+            chances[level, member] = np.exp(regression.likelihood.by_row(eta[:, member], responses)[0])
+    return chances
+
+
+def staying_weight(family: Family, cohort: Cohort, coefficients: Coefficients) -> np.ndarray:
+    """On each row, the inverse of the probability that this censoring or event does not end follow-up there."""
+    history = cohort.history
+    rows = np.flatnonzero(history.holds(family.gate.fitted & ~family.value.node))
+    weight = np.ones(len(history))
+    weight[rows] += np.exp(predict(family.regressions[0], cohort, rows, coefficients).sum(axis=0))
+    return weight
