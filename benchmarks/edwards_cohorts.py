@@ -20,7 +20,7 @@ Values = np.ndarray | float
 
 @dataclass(frozen=True)
 class World:
-    """The first three values are solved for, so that the risks are the paper's. ``u_effect`` is a difference in shares."""
+    """The first three values are solved to give the paper's risks. ``u_effect`` is a difference in shares."""
 
     exposure_intercept: float
     cause_intercept: float

@@ -35,7 +35,7 @@ def parser(name: str, description: str | None, cohorts: int) -> argparse.Argumen
 
 
 def replicate(analyse: Callable[..., list[Row]], tasks: Sequence[Row], results: Path, jobs: int) -> pd.DataFrame:
-    """The rows of ``analyse(**task)`` for each task, beside the task's keys. Tasks found in ``results`` are not rerun."""
+    """The rows of ``analyse(**task)`` for each task, beside its keys. Tasks found in ``results`` are not rerun."""
     finished = _read(results)
     left = [task for task in tasks if _key(task) not in finished]
     results.parent.mkdir(parents=True, exist_ok=True)
