@@ -1,7 +1,7 @@
 """What every family provides, and what it is built from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from bayes_gform.cohort.checks import missing_inputs
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.gates import Gate
 from bayes_gform.errors import raise_together
-from bayes_gform.families.regression import Predictor, Regression
-from bayes_gform.formulas.grammar import Terms
+from bayes_gform.families.regression import Link, Predictor, Regression, Role
+from bayes_gform.formulas.grammar import SITE, Terms
 from bayes_gform.formulas.nodes import ONE, Node, apply, var
 from bayes_gform.formulas.scope import Value
 from bayes_gform.formulas.terms import Column, Guard, Term, TermBuilder
@@ -45,14 +45,22 @@ def build_terms(cohort: Cohort, terms: Terms, rows: np.ndarray, place: str) -> t
         if key in ("x", "by")
     ]
     raise_together(missing_inputs(cohort, inputs, rows, place))
+    sites = tuple(product for product in terms.products if product[0].kind == SITE)
     builder = TermBuilder(cohort.scope, cohort.history, np.flatnonzero(rows))
-    return builder.build(terms), builder.guards
+    built = builder.build(replace(terms, products=tuple(each for each in terms.products if each not in sites)))
+    if not sites:
+        return built, builder.guards
+    # A site with none of the fitted rows, such as one without deaths, still has an effect: one like the others'.
+    everyone = TermBuilder(cohort.scope, cohort.history, np.flatnonzero(cohort.history.step >= 0))
+    built += everyone.build(replace(terms, products=sites, intercept=False))
+    return built, builder.guards + everyone.guards
 
 
 class Family(ABC):
     """One variable's distribution: the regressions that fit it, and the graph that draws it.
 
     A family keeps no person-level data, so that it serves every imputed set and travels lightly to other processes.
+    ``fixed`` holds the assumptions that were given as numbers, by label.
     """
 
     support = "a finite number"
@@ -65,6 +73,7 @@ class Family(ABC):
         self.terms, self.strata, self.guards = setting.terms, setting.strata, setting.guards
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.fixed: dict[str, float] = {}
         self.regressions = self.describe(setting)
 
     @abstractmethod
@@ -95,7 +104,7 @@ class Family(ABC):
         priors = {"prior": self.model.prior, "term_priors": self.model.term_priors}
         return Predictor(name, name, self.terms, self.strata, **priors, **options)
 
-    def scalar(self, label: str, link: Any, prior: Prior, role: Any = "nuisance") -> Predictor:
+    def scalar(self, label: str, link: Link, prior: Prior, role: Role = "nuisance") -> Predictor:
         term = Term(label, "scalar", (Column(label, ONE),))
         return Predictor(
             f"{self.name}_{label}", self.name, (term,), self.strata, link=link, role=role, scalar_priors=(prior,)
@@ -114,6 +123,10 @@ class Family(ABC):
     def noise(self, kind: str, *parameters: Node, stream: str = "") -> Node:
         """A random number whose stream belongs to this variable, so that regimes share it."""
         return Node(kind, parameters, f"model {self.name} {kind} {stream}")
+
+
+def beta(a: float, b: float) -> Prior:
+    return Prior("beta", (float(a), float(b)), f"beta({a:g}, {b:g})")
 
 
 def lognormal(median: float, sd: float) -> Prior:

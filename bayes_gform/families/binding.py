@@ -158,6 +158,9 @@ def _strata(study: StudySpec, cohort: Cohort, gate: Gate, rows: np.ndarray) -> t
         needed = cohort.grid[int(model.starts_observed) : last_step(study, cohort) + 1]
         if empty := [f"{time:g}" for time in needed if time not in codes]:
             raise DataError(f"In {place}, the stratum {model.by} = {first_few(empty)} has no rows. {remedy}.")
+    known = cohort.history.value(value.node)[cohort.history.holds(gate.fitted)] if model.of else codes
+    if empty := [value.label_of(code) for code in codes if code not in known]:
+        raise DataError(f"In {place}, no cause is known in the stratum {model.by} = {first_few(empty)}. {remedy}.")
     strata = tuple(Column(f"{model.by} = {value.label_of(code)}", value.node.equals(code)) for code in codes)
     message = f"a path reaches a stratum of {model.by} that has no rows in the data. {remedy}"
     return strata, [level_guard([stratum.node for stratum in strata], message)]

@@ -11,8 +11,7 @@ from bayes_gform.families.base import Family, Setting
 from bayes_gform.families.binary import Bernoulli
 from bayes_gform.families.likelihood import Likelihood, log_softmax
 from bayes_gform.families.regression import Regression
-from bayes_gform.formulas.nodes import ZERO, Node, apply, combine, const, var, where
-from bayes_gform.formulas.scope import Value
+from bayes_gform.formulas.nodes import NA, ZERO, Node, apply, combine, const, var, where
 from bayes_gform.formulas.terms import distinct_codes
 
 
@@ -52,7 +51,10 @@ class Levelled(Family):
     support = "one of its fitted levels"
     levels: dict[str, float]
 
-    def find_levels(self, setting: Setting, observed: np.ndarray, value: Value) -> dict[str, float]:
+    def find_levels(self, setting: Setting, *also: Node) -> dict[str, float]:
+        """The levels that occur on the fitted rows, in the variable itself or in others that share its labels."""
+        value, sources = self.value, (var(self.name), *also)
+        observed = np.concatenate([setting.observed(source) for source in sources if source is not NA])
         codes = distinct_codes(value, observed, f"'{self.name}'", limits.OUTCOME_LEVELS)
         if self.model.levels is not None:
             try:
@@ -60,7 +62,8 @@ class Levelled(Family):
             except StudyError as error:
                 raise StudyError(f"In the levels of '{self.name}': {error}") from None
             for code in (code for code in codes if code not in listed):
-                label, rows = value.label_of(code), setting.cohort.history.columns[self.name] == code
+                label = value.label_of(code)
+                rows = setting.cohort.history.holds(combine("or", [source.equals(code) for source in sources]))
                 raise DataError(
                     f"'{self.name}' has the label '{label}', which is not among its levels, on "
                     f"{setting.cohort.where(rows)}.{suggest(label, self.model.levels)}"
@@ -85,7 +88,7 @@ class Levelled(Family):
 
 class Categorical(Levelled):
     def describe(self, setting: Setting) -> tuple[Regression, ...]:
-        self.levels = self.find_levels(setting, setting.observed(), self.value)
+        self.levels = self.find_levels(setting)
         self.log_odds = tuple(self.predictor(label) for label in list(self.levels)[1:])
         response = index_of(var(self.name), list(self.levels.values()))
         return (Regression(self.name, multinomial(len(self.levels)), self.log_odds, self.gate.fitted, (response,)),)

@@ -1,29 +1,22 @@
 """The cause of an event: multinomial among those who had it, with causes that may be missing or misclassified."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from bayes_gform.errors import DataError, StudyError, raise_together, suggest
-from bayes_gform.families.base import Setting, build_terms
+from bayes_gform.families.base import Setting, beta, build_terms
 from bayes_gform.families.categorical import Levelled, index_of, multinomial, softmax
-from bayes_gform.families.recorded_cause import RecordedCause, recorded_order
-from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.families.contradictions import Records
+from bayes_gform.families.distributions import distribution_of
+from bayes_gform.families.likelihood import expit, to_link
+from bayes_gform.families.recorded_cause import START_OF_A_RATE, RecordedCause, confusion_matrix, recorded_order
+from bayes_gform.families.regression import Link, Predictor, Regression
 from bayes_gform.formulas.grammar import parse_terms
 from bayes_gform.formulas.nodes import NA, STEP, Node, apply, const, is_true, var, where
 from bayes_gform.formulas.scope import Value, fold
 from bayes_gform.study.latent import Misclassification, MissingCause
 from bayes_gform.study.priors import Prior
-
-
-def beta(a: float, b: float) -> Prior:
-    return Prior("beta", (a, b), f"beta({a:g}, {b:g})")
-
-
-def on_link(number: float, link: str) -> float:
-    with np.errstate(divide="ignore"):
-        return float(np.log(number) - (np.log1p(-number) if link == "logit" else 0))
 
 
 class Cause(Levelled):
@@ -52,8 +45,8 @@ class Cause(Levelled):
         self.record = Regression(
             self.name, likelihood, (*self.log_odds, *selection, *self.shares), self.gate.reached, responses
         )
-        if self.shares and validated is NA:
-            self._check_against_records(setting)
+        if misclassification and self.shares:
+            self._check_confusion(setting, validated, misclassification)
         if is_latent:
             return (self.record,)
         return (Regression(self.name, multinomial(len(codes)), self.log_odds, self.gate.fitted, responses[:1]),)
@@ -77,9 +70,18 @@ class Cause(Levelled):
             )
         if value.is_text != self.value.is_text:
             raise DataError(f"validated = '{column}' must hold the true cause, with the same labels as '{self.name}'.")
-        if value.is_text:
-            self.value = replace(self.value, labels={**self.value.labels, **value.labels})
-        return value.node
+        if not value.is_text:
+            return value.node
+        # A label that differs only in case or spacing is the same cause, not a further one.
+        node, labels = value.node, dict(self.value.labels)
+        spelt = {fold(label): code for label, code in labels.items()}
+        for label, code in value.labels.items():
+            if fold(label) not in spelt:
+                labels[label] = code
+            elif label not in labels:
+                node = where(value.node.equals(code), spelt[fold(label)], node)
+        self.value = replace(self.value, labels=labels)
+        return node
 
     def _check_records(self, setting: Setting, validated: Node) -> None:
         cohort, problems = setting.cohort, []
@@ -95,9 +97,7 @@ class Cause(Levelled):
     def _order(self, setting: Setting, validated: Node) -> dict[str, float]:
         """The causes, with the reference first: as listed, or else the commonest one that is not of interest."""
         recorded = setting.observed()
-        levels = self.levels = self.find_levels(
-            setting, np.concatenate([recorded, setting.observed(validated)]), self.value
-        )
+        levels = self.levels = self.find_levels(setting, validated)
         if self.model.levels is not None:
             return levels
         misclassification = self.model.misclassification
@@ -113,10 +113,11 @@ class Cause(Levelled):
             raise StudyError(f"'{written}' is not a cause in '{self.name}'.{suggest(written, self.levels)}")
         return named[fold(written)]
 
-    def _assumed(self, label: str, link: str, value: float | Prior, informed: bool = False) -> Predictor:
+    def _assumed(self, label: str, link: Link, value: float | Prior, informed: bool = False) -> Predictor:
         if isinstance(value, Prior):
             return self.scalar(label, link, value, "nuisance" if informed else "assumption")
-        return Predictor(f"{self.name}_{label}", self.name, offset=const(on_link(value, link)))
+        self.fixed[label] = value
+        return Predictor(f"{self.name}_{label}", self.name, offset=const(float(to_link(value, link))))
 
     def _selection(self, setting: Setting, missing: MissingCause) -> tuple[Predictor, ...]:
         ratios = {self._label(label): ratio for label, ratio in missing.odds_ratio.items()}
@@ -148,13 +149,12 @@ class Cause(Levelled):
             order = recorded_order(true, len(labels))
             for place, recorded in enumerate(order[:-1]):
                 this, rest = matrix[true, recorded], matrix[true, order[place + 1 :]].sum()
-                is_fixed = concentration is None or this == 0 or rest == 0
-                value = (
-                    (this / (this + rest) if rest else 1.0)
-                    if is_fixed
-                    else beta(this * concentration, rest * concentration)
-                )
-                shares.append(self._assumed(f"recorded[{label} as {labels[recorded]}]", "logit", value, informed))
+                value: float | Prior = float(this / (this + rest)) if rest else 1.0
+                if concentration is not None and this and rest:
+                    value = beta(this * concentration, rest * concentration)
+                given = f", if not as {' or '.join(labels[earlier] for earlier in order[:place])}" * (place > 0)
+                name = f"recorded[{label} as {labels[recorded]}{given}]"
+                shares.append(self._assumed(name, "logit", value, informed))
         return tuple(shares)
 
     def _matrix(self, spec: Misclassification) -> np.ndarray:
@@ -167,40 +167,31 @@ class Cause(Levelled):
             matrix[labels.index(self._label(true))] = [given.get(label, 0) for label in labels]
         if np.any(np.diag(matrix) <= (matrix - np.diag(np.diag(matrix))).max(axis=0)):
             raise StudyError(
-                f"In the matrix for '{self.name}', each label must be likelier under its own cause than under any other, "
-                "as sensitivity + specificity must be above 1. The matrix's rows are the true causes."
+                f"In the matrix for '{self.name}', each label must be likelier under its own cause than under any "
+                "other, as sensitivity + specificity must be above 1. The matrix's rows are the true causes."
             )
         return matrix
 
-    def _check_against_records(self, setting: Setting) -> None:
-        """A label cannot be rarer than false positives alone would make it."""
-        from bayes_gform.families.distributions import distribution_of
-        from bayes_gform.families.recorded_cause import confusion_matrix
-
-        recorded = setting.observed()
-        recorded = recorded[~np.isnan(recorded)]
-        medians = [
-            distribution_of(share.scalar_priors[0]).quantile(0.5)
-            if share.columns
-            else 1 / (1 + math.exp(-share.offset.value))
+    def _check_confusion(self, setting: Setting, validated: Node, spec: Misclassification) -> None:
+        is_learned = validated is not NA and any(share.columns for share in self.shares)
+        level = START_OF_A_RATE if is_learned else 0.5
+        typical = [
+            distribution_of(share.scalar_priors[0]).quantile(level) if share.columns else expit(share.offset.value)
             for share in self.shares
         ]
-        matrix = confusion_matrix(np.reshape(medians, (len(self.levels), -1)))
+        matrix = confusion_matrix(np.reshape(typical, (len(self.levels), -1)))
         if len(matrix) == 2 and np.trace(matrix) <= 1:
-            raise StudyError(f"For '{self.name}', sensitivity + specificity must be above 1 at the priors' medians.")
-        for (label, code), floor in zip(self.levels.items(), matrix.min(axis=0), strict=True):
-            if (share := float((recorded == code).mean())) >= floor:
-                continue
-            misclassification = self.model.misclassification
-            is_other = misclassification and misclassification.cause and self._label(misclassification.cause) != label
-            rate = "sensitivity" if is_other else "specificity"
-            message = (
-                f"The data contradict the assumed {rate} for '{self.name}': {share:.1%} of deaths are recorded as "
-                f"'{label}', but wrong labels alone would give {floor:.1%}. Raise the {rate} above {1 - share:.3f}."
+            raise StudyError(
+                f"For '{self.name}', sensitivity + specificity must be above 1, and their priors put the sum at about "
+                f"{np.trace(matrix):.2f}. Raise one of them."
             )
-            if not any(each.columns for each in self.shares):
-                raise DataError(message)
-            self.warnings.append(message)
+        codes = np.array(list(self.levels.values()))[:, None]
+        recorded, true = (1.0 * (setting.observed(x) == codes) for x in (var(self.name), validated))
+        records = Records(self.name, list(self.levels), self._label(spec.cause) if spec.cause else None)
+        records.check_validated(matrix, true @ recorded.T)
+        if not is_learned and recorded.any():
+            is_fixed = not any(share.columns for share in self.shares)
+            self.warnings += records.check_shares(matrix, recorded.sum(axis=1) / recorded.sum(), is_fixed)
 
 
 def _names(value: Value, code: float) -> list[str]:

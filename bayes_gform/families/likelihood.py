@@ -4,6 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +93,11 @@ def log_expit(x: np.ndarray) -> np.ndarray:
 
 def expit(x: np.ndarray) -> np.ndarray:
     return np.exp(log_expit(x))
+
+
+def to_link(value: Any, link: str) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return value if link == "identity" else np.log(value) - (np.log1p(-value) if link == "logit" else 0)
 
 
 def log_softmax(eta: np.ndarray) -> np.ndarray:

@@ -1,15 +1,15 @@
 """Censoring, and the probability that someone lost in an interval died in it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bayes_gform.cohort.checks import missing_inputs
 from bayes_gform.errors import DataError, StudyError, raise_together, suggest
-from bayes_gform.families.base import Setting, build_terms
+from bayes_gform.families.base import Setting, beta, build_terms
 from bayes_gform.families.binary import Bernoulli, Binary
-from bayes_gform.families.cause import beta, on_link
-from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.families.likelihood import to_link
+from bayes_gform.families.regression import Link, Predictor, Regression, Role
 from bayes_gform.formulas.grammar import parse_terms
 from bayes_gform.formulas.nodes import NA, ONE, STEP, ZERO, Node, apply, by_step, combine, is_true, var, where
 from bayes_gform.formulas.terms import Column, Guard, Term, distinct_codes, level_guard
@@ -22,6 +22,10 @@ def ratio_rule(lost: np.ndarray, deaths: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(deaths > 0, lost / deaths, np.inf)
     return np.minimum(np.sqrt(ratio / 0.75) * -np.expm1(-ratio / 30), 0.95)
+
+
+def _any(columns: Sequence[Column]) -> Node:
+    return combine("or", [ZERO, *(column.node for column in columns)])
 
 
 class Censoring(Binary):
@@ -40,16 +44,19 @@ class Censoring(Binary):
             raise DataError(f"Nobody is lost in '{self.name}', so 'dead' has nothing to correct. Remove it.")
         self.death_guards: tuple[Guard, ...] = ()
         self.traced = self._traced(setting, dead)
-        groups = self._groups(setting, dead)
-        level = self._by_ratio(setting, dead, groups) if dead.probability == "ratio" else self._by_group(dead, groups)
-        self.death_predictors = (level, *self._slopes(setting, dead, rows))
-        if not any(predictor.columns for predictor in self.death_predictors):
-            if dead.traced is not None:
-                raise StudyError(
-                    f"In '{self.name}', a fixed probability would ignore the traced. Give it a prior instead."
-                )
-            return regressions
         rows_traced = self.lost & ~apply("missing", self.traced)
+        groups = self._groups(setting, dead)
+        level = (self._by_ratio if dead.probability == "ratio" else self._by_group)(setting, dead, groups)
+        self.death_predictors = (level, *self._slopes(setting, dead, rows))
+        has_slopes = any(predictor.columns for predictor in self.death_predictors[1:])
+        is_settled = apply("abs", level.offset).equals(np.inf) if has_slopes else ~_any(level.columns)
+        if setting.cohort.history.holds(rows_traced & is_settled).any():
+            raise StudyError(
+                f"In '{self.name}', a fixed probability would ignore the traced. Give it a prior instead, or a "
+                "'spread' above 0 under the ratio rule."
+            )
+        if not (has_slopes or level.columns):
+            return regressions
         return (
             *regressions,
             Regression(f"{self.name}:dead", Bernoulli(), self.death_predictors, rows_traced, (self.traced,)),
@@ -83,9 +90,12 @@ class Censoring(Binary):
                 if rows.any()
             ]
         )
-        if np.isnan(cohort.history.value(traced)).all() and dead.probability is None:
-            raise DataError(f"Nobody is traced in '{dead.traced}'. Give a 'probability', as a number or a prior.")
-        return traced
+        if not np.isnan(setting.observed(traced)).all():
+            return traced
+        if dead.probability is None or (dead.formula is not None and dead.prior is None):
+            needed = "a 'probability', as a number or a prior" if dead.probability is None else "the slopes a 'prior'"
+            raise DataError(f"Nobody is traced in '{dead.traced}'. Give {needed}.")
+        return NA
 
     def _groups(self, setting: Setting, dead: Dead) -> dict[str, Node]:
         if dead.by is None:
@@ -98,13 +108,14 @@ class Censoring(Binary):
         self.death_guards += (level_guard(list(groups.values()), f"{dead.by} takes a level that was never fitted"),)
         return groups
 
-    def _level(self, dead: Dead, columns: Mapping[Column, Prior], offset: Node, link: str) -> Predictor:
+    def _level(self, columns: Mapping[Column, Prior], offset: Node, link: Link) -> Predictor:
         terms = tuple(Term(column.label, "scalar", (column,)) for column in columns)
-        role = "assumption" if dead.traced is None else "nuisance"
-        options = {"offset": offset, "link": link, "role": role, "scalar_priors": tuple(columns.values())}
-        return Predictor(f"{self.name}_dead", f"{self.name}:dead", terms, **options)  # type: ignore[arg-type]
+        role: Role = "assumption" if self.traced is NA else "nuisance"
+        key, model, priors = f"{self.name}_dead", f"{self.name}:dead", tuple(columns.values())
+        return Predictor(key, model, terms, offset=offset, link=link, role=role, scalar_priors=priors)
 
-    def _by_group(self, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
+    def _by_group(self, setting: Setting, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
+        history = setting.cohort.history
         given = dead.probability if isinstance(dead.probability, dict) else dict.fromkeys(groups, dead.probability)
         problems = [
             f"'{label}' is not a group of {dead.by}.{suggest(label, groups)}" for label in given if label not in groups
@@ -117,13 +128,18 @@ class Censoring(Binary):
         raise_together(problems, StudyError)
         offset, columns = ZERO, {}
         for label, member in groups.items():
-            if isinstance(given[label], float):
-                offset = offset + where(member, on_link(given[label], "logit"), 0)
-            else:
-                columns[Column(f"probability[{label}]" if label else "probability", member)] = given[label] or beta(
-                    1, 1
+            name, value = f"probability[{label}]" if label else "probability", given[label]
+            if isinstance(value, float):
+                self.fixed[f"dead {name}"] = value
+                offset = offset + where(member, float(to_link(value, "logit")), 0)
+                continue
+            if value is None and not history.holds(self.lost & member & ~apply("missing", self.traced)).any():
+                self.warnings.append(
+                    f"Nobody lost is traced in the group '{label}' of {dead.by}, so its probability of being dead is "
+                    "anything from 0 to 1. Give a 'probability', or merge groups."
                 )
-        return self._level(dead, columns, offset, "logit")
+            columns[Column(name, member)] = value or beta(1, 1)
+        return self._level(columns, offset, "logit")
 
     def _by_ratio(self, setting: Setting, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
         history, steps = setting.cohort.history, len(setting.cohort.grid)
@@ -136,11 +152,9 @@ class Censoring(Binary):
             )
             # An interval with neither has no ratio of its own, and takes that of the group's whole follow-up.
             chance = np.where(lost + deaths > 0, ratio_rule(lost, deaths), ratio_rule(lost.sum(), deaths.sum()))
-            offset = offset + member * by_step(on_link(max(each, 1e-9), "logit") for each in chance)
+            offset = offset + member * by_step(to_link(np.maximum(chance, 1e-9), "logit"))
         error = Prior("normal", (0.0, dead.spread), f"normal(0, {dead.spread:g})")
-        return self._level(
-            dead, {Column("error of the ratio rule", ONE): error} if dead.spread else {}, offset, "identity"
-        )
+        return self._level({Column("error of the ratio rule", ONE): error} if dead.spread else {}, offset, "identity")
 
     def _slopes(self, setting: Setting, dead: Dead, rows: np.ndarray) -> tuple[Predictor, ...]:
         """Centred among the lost, so that the stated probability is that of an average lost person."""
@@ -158,5 +172,5 @@ class Censoring(Binary):
             for term in terms
             if term.kind != "intercept"
         )
-        role = "assumption" if dead.traced is None else "coefficient"
-        return (Predictor(key, key, slopes, prior=dead.prior, role=role),)  # type: ignore[arg-type]
+        role: Role = "assumption" if self.traced is NA else "coefficient"
+        return (Predictor(key, key, slopes, prior=dead.prior, role=role),)

@@ -29,7 +29,7 @@ class ProportionalOdds(Likelihood):
 
 class Ordinal(Levelled):
     def describe(self, setting: Setting) -> tuple[Regression, ...]:
-        self.levels = self.find_levels(setting, setting.observed(), self.value)
+        self.levels = self.find_levels(setting)
         labels = list(self.levels)
         if self.value.is_text and self.model.levels is None:
             self.warnings.append(f"The order of '{self.name}' is taken as {' < '.join(labels)}. Set it with 'levels'.")

@@ -6,6 +6,9 @@ import numpy as np
 
 from bayes_gform.families.likelihood import Likelihood, expit, log_expit, log_softmax
 
+START_OF_A_RATE = 0.75
+"""The prior quantile at which a learned rate starts. Vague priors' medians lie on the forbidden line Se + Sp = 1."""
+
 
 def recorded_order(true: int, causes: int) -> list[int]:
     """The labels that a true cause may be given, the right one first."""

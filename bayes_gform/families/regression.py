@@ -10,6 +10,8 @@ from bayes_gform.formulas.nodes import ONE, ZERO, Node
 from bayes_gform.formulas.terms import Column, Term
 from bayes_gform.study.priors import Prior
 
+Link = Literal["identity", "log", "logit"]
+Role = Literal["coefficient", "nuisance", "assumption"]
 UNSTRATIFIED = (Column("", ONE),)
 
 
@@ -20,7 +22,8 @@ class Predictor:
     ``key`` names it in the posterior, and ``model`` in the table of coefficients. A parameter such as a residual
     deviation or a sensitivity is a predictor too: it has ``scalar_priors``, one a column, and is reported after undoing
     its ``link``. Its ``role`` says what the point estimates do with its prior: a ``coefficient`` loses it under
-    maximum likelihood, a ``nuisance`` keeps it, and an ``assumption``, which the data cannot inform, stays at its median.
+    maximum likelihood, a ``nuisance`` keeps it, and an ``assumption``, which the data cannot inform, stays at its
+    median.
     """
 
     key: str
@@ -28,8 +31,8 @@ class Predictor:
     terms: tuple[Term, ...] = ()
     strata: tuple[Column, ...] = UNSTRATIFIED
     offset: Node = ZERO
-    link: Literal["identity", "log", "logit"] = "identity"
-    role: Literal["coefficient", "nuisance", "assumption"] = "coefficient"
+    link: Link = "identity"
+    role: Role = "coefficient"
     prior: Prior | None = None
     term_priors: Mapping[str, Prior] = field(default_factory=dict)
     scalar_priors: tuple[Prior, ...] = ()

@@ -40,6 +40,10 @@ def describe_model(problem: Problem, family: Family, method: str = "nuts") -> di
         for predictor in predictors
         for term in predictor.terms
     ]
+    terms += [
+        {"part": model.name, "term": label, "columns": 0, "prior": f"fixed at {value:g}"}
+        for label, value in family.fixed.items()
+    ]
     return {
         "name": model.name,
         "family": model.family,

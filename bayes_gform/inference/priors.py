@@ -9,13 +9,10 @@ import numpy as np
 from bayes_gform.errors import FitError, StudyError
 from bayes_gform.families.distributions import Distribution
 from bayes_gform.families.likelihood import expit, log_expit
+from bayes_gform.families.likelihood import to_link as to_link
+from bayes_gform.families.recorded_cause import START_OF_A_RATE
 
 INTERCEPT_SD = 10.0
-
-
-def to_link(value: np.ndarray, link: str) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return value if link == "identity" else np.log(value) - (np.log1p(-value) if link == "logit" else 0)
 
 
 def from_link(value: np.ndarray, link: str) -> np.ndarray:
@@ -149,10 +146,11 @@ class BlockPrior:
         return total + (self.shrinkage.log_density(log_scales)[0] if self.shrinkage else 0)
 
     def centre(self) -> np.ndarray:
-        """Each coordinate at its prior median."""
+        """Where the search for the mode starts, and assumptions stay: the prior medians, but for learned rates."""
         x = self.mean.copy()
         for marginal in self.marginals:
-            x[marginal.indices] = marginal.quantile(np.full(len(marginal.indices), 0.5))
+            is_learned_rate = ~self.assumed[marginal.indices] & (marginal.link == "logit")
+            x[marginal.indices] = marginal.quantile(np.where(is_learned_rate, START_OF_A_RATE, 0.5))
         return x
 
     def draw(

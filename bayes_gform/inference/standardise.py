@@ -135,6 +135,8 @@ def standardise(
     if predictor.scalar_priors or not width:
         for index, prior in enumerate(predictor.scalar_priors):
             priors.state(start + index, prior, predictor.link, 1.0)
+            # No row bears on the probability of a group in which nobody was traced.
+            priors.assumed[start + index] |= predictor.role == "nuisance" and not raw[index].any()
         return Standardised(raw, 0.0, np.eye(width), np.zeros(width), np.zeros(width, dtype=bool))
     shares = weights / (weights.sum() or 1)
     has_intercept = predictor.terms[0].kind == "intercept"
@@ -147,7 +149,11 @@ def standardise(
     for term in predictor.terms:
         part = slice(first, first + len(term.columns))
         first = part.stop
-        transform = _transform(term, raw[part], shares, stated[part]) * predictor.response_sd
+        # Under a prior on the intercept itself the columns stay uncentred, but their scale is still their spread.
+        deviations = raw[part]
+        if has_intercept and not centred:
+            deviations = (deviations - (deviations @ shares)[:, None]) * ~constant[part, None]
+        transform = _transform(term, deviations, shares, stated[part]) * predictor.response_sd
         to_own[part, part], raw[part] = transform, transform.T @ raw[part]
         indices = list(range(start + part.start, start + part.stop))
         learned = indices[1:] if term.kind == "smooth" else []
