@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,10 +14,13 @@ from bayes_gform.errors import OutputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_STAGING = ".writing-"
+_STAGING = ".bayes-gform-writing-"
+_SECONDS_TO_ABANDON = 24 * 3600
 
 
 def _cannot_write(path: Path, error: OSError) -> OutputError:
+    # A file that is saved into a scratch folder is on its way to the folder above.
+    path = path.parent if path.name.startswith(_STAGING) else path
     reason = (error.strerror or str(error)).splitlines()[0]
     return OutputError(f"Cannot write to {path}: {reason}. Choose another place, or make room there.")
 
@@ -35,14 +39,21 @@ def ensure_writable(folder: Path) -> None:
 def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into ``folder`` once all are written, in place of the ``outdated`` ones."""
     ensure_writable(folder)
-    stage = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
-        yield stage
-        _swap(stage, folder, outdated)
+        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder, ignore_cleanup_errors=True) as stage:
+            yield Path(stage)
+            _swap(Path(stage), folder, outdated)
     except OSError as error:
         raise _cannot_write(folder, error) from None
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
+    _clear_abandoned(folder)
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """A killed run leaves its scratch folder. A recent one may belong to a run that is still going."""
+    for stage in folder.glob(f"{_STAGING}*"):
+        with contextlib.suppress(OSError):
+            if time.time() - stage.stat().st_mtime > _SECONDS_TO_ABANDON:
+                shutil.rmtree(stage)
 
 
 def _swap(stage: Path, folder: Path, outdated: Iterable[str]) -> None:
@@ -50,15 +61,20 @@ def _swap(stage: Path, folder: Path, outdated: Iterable[str]) -> None:
     names = sorted(path.name for path in stage.iterdir())
     if taken := [name for name in names if (folder / name).is_dir()]:
         raise IsADirectoryError(0, f"{taken[0]} is a folder")
+    for name in names:
+        # Without this, a power cut just after the swap could leave empty files.
+        with open(stage / name, "rb+") as file:
+            os.fsync(file.fileno())
     (earlier := stage / ".earlier").mkdir()
+    affected = list(dict.fromkeys([*names, *outdated]))
+    for name in (name for name in affected if (folder / name).is_file()):
+        try:
+            os.link(folder / name, earlier / name)
+        except OSError:
+            shutil.copy2(folder / name, earlier / name)
     touched = []
     try:
-        for name in dict.fromkeys([*names, *outdated]):
-            if (folder / name).is_file():
-                try:
-                    os.link(folder / name, earlier / name)
-                except OSError:
-                    shutil.copy2(folder / name, earlier / name)
+        for name in affected:
             if name in names:
                 os.replace(stage / name, folder / name)
             else:
@@ -84,11 +100,8 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text."""
 
     def inert(cell: object) -> object:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-            else cell
-        )
+        is_live = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(("\t", "\r")))
+        return f"'{cell}" if is_live else cell
 
     texts = {name: table[name].astype(object).map(inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Excel needs the byte-order mark to read accents, but other programs stumble on it, so plain text goes without.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_gform.errors import FitError
+from bayes_gform.families.likelihood import Objective
 from bayes_gform.inference import identification
 from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.identification import Finding, finding, in_words
@@ -71,18 +72,43 @@ def _separation(block: Block, mode: Mode, prior: BlockPrior, redundant: np.ndarr
 
 
 def refit(block: Block, point: Point, counts: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
-    """Own-scale coefficients with people counted ``counts`` times, and whether the data were separated.
+    """Own-scale coefficients with people counted ``counts`` times, and whether the data were separated."""
+    objective = block.reweighted(counts)
+    return _replicate(block, objective, point.prior, point.mode.x, point.dropped, point.mode.log_scales, rng)
 
-    Assumptions are drawn afresh from their priors. A separated replicate keeps its limiting fit, whose risks are well
-    defined: to discard it would cut a tail off the interval.
-    """
-    prior, start = point.prior, point.mode.x
+
+def fit_afresh(block: Block, method: str, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+    """As ``refit``, for a replicate that has a block of its own."""
+    prior = block.prior.for_maximum_likelihood() if method == "mle" else block.prior
+    dropped = identification.redundant(block) & prior.flat
+    return _replicate(block, block.objective, prior, np.where(dropped, 0, prior.centre()), dropped, None, rng)
+
+
+def _replicate(
+    block: Block,
+    objective: Objective,
+    prior: BlockPrior,
+    start: np.ndarray,
+    dropped: np.ndarray,
+    log_scales: np.ndarray | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, bool]:
+    """A separated replicate keeps its limiting fit, whose risks are well defined: to discard it would cut a tail off."""
     if prior.assumed.any():
-        start = np.where(prior.assumed, prior.draw(rng, 1, only=prior.assumed)[0][0], start)
-    free = ~point.dropped & ~prior.assumed
-    mode = find_mode(block.reweighted(counts), prior, start, free, point.mode.log_scales, tolerance=1e-5)
+        start = _with_assumptions_drawn(objective, prior, start, rng)
+    mode = find_mode(objective, prior, start, ~dropped & ~prior.assumed, log_scales, tolerance=1e-5)
     if not mode.converged:
         raise FitError(f"the model for '{block.name}' did not converge")
-    return block.own_scale(prior.constrain(mode.x)), bool(
-        prior.flat.any() and identification.separating_terms(block, mode)
-    )
+    is_separated = bool(prior.flat.any() and identification.separating_terms(block, mode))
+    return block.own_scale(prior.constrain(mode.x)), is_separated
+
+
+def _with_assumptions_drawn(
+    objective: Objective, prior: BlockPrior, x: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws that the likelihood rules out, with sensitivity + specificity below 1, are not in the posterior either."""
+    for _ in range(100):
+        x = np.where(prior.assumed, prior.draw(rng, 1, only=prior.assumed)[0][0], x)
+        if np.isfinite(objective.evaluate(prior.constrain(x))[0]):
+            break
+    return x

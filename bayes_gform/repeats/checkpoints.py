@@ -1,9 +1,10 @@
 """Finished parts of a long job, kept on disk so that an interrupted one resumes."""
 
+import contextlib
 import hashlib
 import json
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,13 +43,17 @@ class Checkpoints:
     def save(self, name: str, part: Part) -> None:
         if self.folder is not None:
             with replacing(self.folder / f"{name}.npz") as scratch:
-                np.savez(scratch, allow_pickle=False, **part)
+                np.savez(scratch, **part)  # type: ignore[arg-type]
 
-    def resume(self, items: Mapping[str, Item], compute: Callable[[Sequence[Item]], Iterator[Part]]) -> Iterator[Part]:
+    def resume(
+        self, items: Mapping[str, Item], compute: Callable[[Sequence[Item]], Generator[Part, None, None]]
+    ) -> Iterator[Part]:
         """Each named item's part, in order: from disk if it is there, and otherwise computed and then saved."""
         found = {name: self.load(name) for name in items}
         computed = compute([item for name, item in items.items() if found[name] is None])
-        for name in items:
-            if (part := found.pop(name)) is None:
-                self.save(name, part := next(computed))
-            yield part
+        # Closing stops the tasks still under way, as soon as there is a failure or Ctrl-C.
+        with contextlib.closing(computed):
+            for name in items:
+                if (part := found.pop(name)) is None:
+                    self.save(name, part := next(computed))
+                yield part

@@ -5,7 +5,7 @@ import io
 import pickle
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 from bayes_gform.cohort.cohort import Cohort
@@ -20,6 +20,8 @@ _SECONDS_FOR_A_WORKER = 600
 @contextlib.contextmanager
 def open_workers(jobs: int | None, scheduler: Any) -> Iterator[Workers]:
     """This machine's cores, or the cluster behind a scheduler's address, a ``distributed.Client`` or a ``Cluster``."""
+    if isinstance(scheduler, Cluster) and scheduler.reconnect_to is not None and scheduler.client.status == "closed":
+        scheduler = scheduler.reconnect_to
     if scheduler is None or isinstance(scheduler, Workers):
         yield scheduler or Workers(jobs)
         return
@@ -40,7 +42,7 @@ def open_workers(jobs: int | None, scheduler: Any) -> Iterator[Workers]:
             "like tcp://host:8786, or leave the scheduler out to run on this machine."
         ) from None
     with client:
-        yield Cluster(client, jobs)
+        yield Cluster(client, jobs, reconnect_to=scheduler)
 
 
 def _installed_version() -> str | None:
@@ -66,9 +68,9 @@ class Cluster(Workers):
 
     is_remote = True
 
-    def __init__(self, client: Any, jobs: int | None = None) -> None:
+    def __init__(self, client: Any, jobs: int | None = None, reconnect_to: Any = None) -> None:
         super().__init__(jobs)
-        self.client = client
+        self.client, self.reconnect_to = client, reconnect_to
         self._sent: dict[int, tuple[Cohort, Any]] = {}
         try:
             client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
@@ -114,7 +116,7 @@ class Cluster(Workers):
         items: Sequence[Item],
         *,
         holds_interpreter: bool = False,
-    ) -> Iterator[Outcome]:
+    ) -> Generator[Outcome, None, None]:
         from concurrent.futures import CancelledError
 
         from distributed import KilledWorker

@@ -36,11 +36,8 @@ def fit_problem(
         )
         sets = []
         with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
-            shared, is_long = (
-                (problem, regressions, each),
-                sampling.method == "nuts" and len(problem.cohort.history) > 5000,
-            )
-            for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=is_long):
+            shared = problem, regressions, each
+            for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=True):
                 sets.append(posterior)
                 advance(1)
         return pool(sets)

@@ -1,6 +1,8 @@
 """Builds the record of a fit, and adds a simulation to it."""
 
+import functools
 import hashlib
+import itertools
 import platform
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,7 +19,7 @@ from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.problem import Problem
 from bayes_gform.results.labelling import curves_dataset, parameter_dataset, posterior_from, statistics_dataset
-from bayes_gform.results.record import Record
+from bayes_gform.results.record import Record, without_people
 from bayes_gform.simulation.draws import Simulated
 from bayes_gform.simulation.simulator import Curves, Simulator
 from bayes_gform.version import __version__
@@ -35,12 +37,12 @@ def fit_record(problem: Problem, posterior: Posterior) -> Record:
         "method": posterior.method,
         "chains": chains,
         "draws": draws,
-        "versions": _versions(),
+        "versions": dict(_versions()),
         "cohort": describe_cohort(problem) | {"imputed_sets": posterior.sets},
         "models": [describe_model(problem, family, posterior.method) for family in problem.families],
         "design": design_signature(problem),
-        "notes": problem.notes,
-        "warnings": [*problem.warnings, *in_words(posterior.findings)],
+        "notes": [without_people(note) for note in problem.notes],
+        "warnings": [without_people(warning) for warning in (*problem.warnings, *in_words(posterior.findings))],
     }
     parameters = pd.DataFrame(
         [
@@ -65,6 +67,7 @@ def block_table(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["block", "model", *quality])
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     libraries = ("pymc", "nutpie", "arviz", "numba", "numpy", "pandas", "xarray")
     return {"bayes_gform": __version__, "python": platform.python_version()} | {
@@ -73,16 +76,28 @@ def _versions() -> dict[str, str]:
 
 
 def design_signature(problem: Problem) -> dict[str, list[float]]:
-    """Each term's mean over the cohort: enough to tell whether data give the coefficients their old meaning."""
-    history, signature, means = problem.cohort.history, {}, {}
-    nodes = list(
-        dict.fromkeys(column.node for predictor in problem.predictors.values() for column in predictor.columns)
-    )
-    for node, values in zip(nodes, history.values(nodes), strict=True):
-        total = values.sum()
-        means[node] = float(total if np.isfinite(total) else values[np.isfinite(values)].sum()) / len(values)
-    for key, predictor in problem.predictors.items():
-        signature[key] = [means[column.node] for column in predictor.columns]
+    """Enough to tell whether data give the coefficients their old meaning, whatever the order of the people.
+
+    For each regression, the mean over the cohort of each term and response, and of its product with the one before.
+    """
+    history, signature = problem.cohort.history, {}
+    chains = {
+        regression.name: [
+            *(column.node for predictor in regression.predictors for column in predictor.columns),
+            *regression.responses,
+        ]
+        for regression in problem.regressions
+    }
+    columns = history.values([node for nodes in chains.values() for node in nodes])
+    for name, nodes in chains.items():
+        means, before = [], None
+        for values in itertools.islice(columns, len(nodes)):
+            values = np.ascontiguousarray(values)
+            if not np.isfinite(total := values.sum()):
+                total = (values := np.where(np.isfinite(values), values, 0)).sum()
+            means += [total] if before is None else [total, np.einsum("i,i", values, before)]
+            before = values
+        signature[name] = [float(total) / len(history) for total in means]
     return signature
 
 
@@ -107,7 +122,7 @@ def restore_posterior(problem: Problem, record: Record) -> Posterior:
     )
     if not (people and rows and same):
         raise DataError(
-            "These are not the data that the saved models were fitted to: the people, or the terms' averages, differ. "
+            "These are not the data that the saved models were fitted to: the people or their values differ. "
             "Give the original data, or fit the study again."
         )
     posterior = posterior_from(problem, record.groups["posterior"], record.about["method"])

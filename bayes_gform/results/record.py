@@ -1,12 +1,20 @@
 """Everything that an analysis leaves behind, with no person-level data in it."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 import xarray as xr
+
+_EXAMPLES = re.compile(r" \(person .+? at .+? -?\d[\d.e+-]*(?: and [\d,]+ more people)?\)", re.DOTALL)
+
+
+def without_people(message: str) -> str:
+    """A message without the people whom ``Cohort.where`` names as examples."""
+    return _EXAMPLES.sub("", message)
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Record:
         tables: Mapping[str, pd.DataFrame] | None = None,
         warnings: list[str] | None = None,
     ) -> "Record":
-        all_warnings = list(dict.fromkeys([*self.about.get("warnings", []), *(warnings or [])]))
+        all_warnings = list(dict.fromkeys([*self.about.get("warnings", []), *map(without_people, warnings or [])]))
         more = {**self.about, **(about or {}), "warnings": all_warnings}
         return replace(
             self, about=more, groups={**self.groups, **(groups or {})}, tables={**self.tables, **(tables or {})}

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 def write_record(record: Record, path: Path) -> None:
     tables = {name: {str(key): table[key].tolist() for key in table} for name, table in record.tables.items()}
-    texts = {"about": json.dumps(record.about), "tables": json.dumps(tables, default=_plain)}
+    texts = {"about": json.dumps(record.about, default=_plain), "tables": json.dumps(tables, default=_plain)}
     attributes = {"format": "bayes_gform", "format_version": FORMAT_VERSION, "digest": _digest(texts, record.groups)}
     attributes |= {
         "study": record.about["study"],
@@ -35,7 +35,11 @@ def write_record(record: Record, path: Path) -> None:
 
 
 def _plain(value: Any) -> Any:
-    return None if pd.isna(value) else value.item()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if value is pd.NA:
+        return None
+    raise TypeError(f"A {type(value).__name__} cannot be saved.")
 
 
 def _digest(texts: Mapping[str, str], groups: Mapping[str, xr.Dataset]) -> str:
@@ -48,6 +52,12 @@ def _digest(texts: Mapping[str, str], groups: Mapping[str, xr.Dataset]) -> str:
             else:
                 digest.update(json.dumps(variable.values.tolist()).encode())
     return digest.hexdigest()
+
+
+def _table(columns: Mapping[str, list[Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(columns)
+    # With no rows the columns' kinds are unknown, and objects serve as text, numbers and masks alike.
+    return table if len(table) else table.astype(object)
 
 
 def read_record(path: Path) -> Record:
@@ -74,5 +84,5 @@ def read_record(path: Path) -> Record:
     texts = {name: attributes.get(name) for name in ("about", "tables")}
     if not all(isinstance(text, str) for text in texts.values()) or _digest(texts, groups) != attributes.get("digest"):  # type: ignore[arg-type]
         raise damaged
-    tables = {name: pd.DataFrame(columns) for name, columns in json.loads(attributes["tables"]).items()}
+    tables = {name: _table(columns) for name, columns in json.loads(attributes["tables"]).items()}
     return Record(json.loads(attributes["about"]), groups, tables)

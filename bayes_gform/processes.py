@@ -1,0 +1,58 @@
+"""A pool of processes that are each given the shared work once, and that never outlive this one."""
+
+import contextlib
+import functools
+import os
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any
+
+from bayes_gform.errors import GformError
+
+_work: list[Callable[[Any], Any]] = []
+
+
+def packed(work: Callable[[Any], Any]) -> bytes | None:
+    """Nothing, if the work cannot leave this process, as when a user's rule holds an open file."""
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(work))
+    except (pickle.PicklingError, TypeError, RecursionError):
+        return None
+
+
+def _start(work: bytes, parent: int) -> None:
+    # Ctrl-C reaches every process in the terminal. The parent answers it, and ends these.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    _work.append(pickle.loads(work))  # noqa: S301 - the bytes come straight from the parent
+
+
+def _end_with(parent: int) -> None:
+    while os.name == "nt" or os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def _run(item: Any) -> Any:
+    return _work[0](item)
+
+
+@contextlib.contextmanager
+def pool(work: bytes, count: int) -> Iterator[Callable[[Any], Future[Any]]]:
+    """Gives a function that starts the packed work on an item."""
+    # Unlike the standard library's, these processes do not run the user's script again.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    executor = ProcessPoolExecutor(count, initializer=_start, initargs=(work, os.getpid()))
+    try:
+        yield functools.partial(executor.submit, _run)
+    except BrokenExecutor as error:
+        raise GformError("A worker process was killed, most likely for lack of memory. Use fewer jobs.") from error
+    finally:
+        executor.shutdown(kill_workers=True)

@@ -1,0 +1,115 @@
+"""One bootstrap replicate: its people, its coefficients and its curves."""
+
+import copy
+import threading
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.completion import impute_once
+from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.points import Point, find_point, fit_afresh, refit
+from bayes_gform.simulation.population import Population
+from bayes_gform.simulation.runner import Draw, Runner
+from bayes_gform.simulation.simulator import Curves, Simulator
+from bayes_gform.workers import generator, stop_if_cancelled
+
+IMPUTATIONS_A_REPLICATE = 3
+
+
+@dataclass(frozen=True)
+class FittedSet:
+    """One complete set of one replicate."""
+
+    runners: Sequence[Runner]
+    draw: Draw
+    is_separated: bool
+
+
+def resampled_counts(seed: int, number: int, people: int) -> np.ndarray:
+    """How many times each person is in a replicate."""
+    return np.bincount(generator(seed, "bootstrap", number).integers(people, size=people), minlength=people)
+
+
+class _Resampled(Population):
+    """Each copy of a person starts paths of its own, which halves the noise that weighting the paths would leave."""
+
+    def __init__(self, whole: Population, counts: np.ndarray) -> None:
+        vars(self).update(vars(whole))
+        self.chosen = np.repeat(whole.order, counts[whole.order])
+        self.weights, self.members = whole.weights[self.chosen], whole.members[:, self.chosen]
+        self.order = np.arange(self.size)
+        self._cell_starts = np.append(0, np.cumsum(counts[whole.order]))[whole._cell_starts]
+
+
+def _resampled_runners(runners: Sequence[Runner], counts: np.ndarray) -> list[Runner]:
+    population, copies = _Resampled(runners[0].population, counts), [copy.copy(runner) for runner in runners]
+    for runner in copies:
+        runner.population, runner.inputs = population, runner.inputs.take(population.chosen, axis=1)
+    return copies
+
+
+class Replicator:
+    """Makes any replicate from its number. Without imputation a replicate only reweights the rows, which is quick."""
+
+    def __init__(self, simulator: Simulator, method: str) -> None:
+        self.simulator, self.problem, self.method = simulator, simulator.problem, method
+        self._lock = threading.Lock()
+        self._points: dict[int, list[tuple[Block, Point]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replicator, (self.simulator, self.method)
+
+    def fit(self, number: int) -> list[FittedSet]:
+        problem = self.problem
+        counts = resampled_counts(problem.seed, number, problem.cohort.people)
+        if problem.imputes:
+            resampled = problem.given[0].resample(counts)
+            return [self._imputed(resampled, number, index) for index in range(IMPUTATIONS_A_REPLICATE)]
+        return [self._reweighted(counts, number, index) for index in range(problem.sets)]
+
+    def curves(self, sets: Sequence[FittedSet], paths: int, repeat: int = 0) -> Curves:
+        """The mean over a replicate's sets. A ``repeat`` has other random numbers."""
+        each = Curves.stack(
+            [self.simulator.curves(one.runners, replace(one.draw, key=one.draw.key + repeat), paths) for one in sets]
+        )
+        return Curves(each.values.mean(axis=0), each.hazard_ratios.mean(axis=0))
+
+    def _blocks(self, cohort: Cohort) -> Iterable[Block]:
+        for regression in self.problem.regressions:
+            stop_if_cancelled()
+            yield from build_blocks(regression, cohort)
+
+    def _assumptions(self, number: int) -> np.random.Generator:
+        """The same stream for each set, so that a replicate has one value of each assumption."""
+        return generator(self.problem.seed, "assumptions", number)
+
+    def _imputed(self, resampled: Cohort, number: int, index: int) -> FittedSet:
+        problem, rng = self.problem, self._assumptions(number)
+        cohort = impute_once(problem.study, resampled, generator(problem.seed, "replicate imputation", number, index))
+        fits = ((block, *fit_afresh(block, self.method, rng)) for block in self._blocks(cohort))
+        return self._collect(fits, self.simulator.runners_for(cohort), number, index)
+
+    def _reweighted(self, counts: np.ndarray, number: int, index: int) -> FittedSet:
+        with self._lock:
+            if index not in self._points:
+                blocks = self._blocks(self.problem.completed(index))
+                self._points[index] = [(block, find_point(block, self.method)) for block in blocks]
+        rng = self._assumptions(number)
+        fits = ((block, *refit(block, point, counts, rng)) for block, point in self._points[index])
+        return self._collect(fits, _resampled_runners(self.simulator.runners(index), counts), number, index)
+
+    def _collect(
+        self, fits: Iterable[tuple[Block, np.ndarray, bool]], runners: Sequence[Runner], number: int, index: int
+    ) -> FittedSet:
+        coefficients, any_separated = {key: np.empty(width) for key, width in self.simulator.widths.items()}, False
+        for block, own, is_separated in fits:
+            stop_if_cancelled()
+            any_separated |= is_separated
+            for key, part, among in block.places():
+                coefficients[key][among] = own[part]
+        paths_key = int(generator(self.problem.seed, "replicate paths", number, index).integers(2**62))
+        return FittedSet(runners, Draw(coefficients, runners[0].population.weights, paths_key), any_separated)
