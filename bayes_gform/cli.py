@@ -1,5 +1,6 @@
 """The command line: a thin shell over the Python API. Each command imports what it needs, so that help is instant."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from bayes_gform import gallery
 from bayes_gform.errors import GformError, GformWarning
+from bayes_gform.report.wording import printable
 from bayes_gform.version import __version__
 
 if TYPE_CHECKING:
@@ -86,7 +88,7 @@ class Options:
 
 
 def _say(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 def _study(name: str) -> "Study":
@@ -131,13 +133,17 @@ def check(study: str, /, *, data: Path | None = None) -> None:
         A data file to use in place of the study's.
     """
     from bayes_gform.api.preparing import describe, prepare
+    from bayes_gform.report import terminal
 
     simulator = prepare(_study(study), data, 0)
     if simulator.problem.study.sensitivities:
         from bayes_gform.api.running import check_sensitivities
 
         check_sensitivities(simulator)
-    print(describe(simulator))
+    description = describe(simulator)
+    terminal.print_check(description)
+    terminal.print_warnings(description["warnings"])
+    print("The study is valid. Nothing was fitted.")
 
 
 @app.command
@@ -155,10 +161,18 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
     paths
         Also write paths.csv: this many simulated histories for each person and regime.
     """
-    from bayes_gform.api.running import run_study
+    from bayes_gform.api.running import REPORT_FILE, run_study, write_report
+    from bayes_gform.report import terminal
 
     result = run_study(options.job(study), bootstrap, latent, paths)
-    print(result.estimates(), result.warnings)
+    try:
+        write_report(result, options.out)
+    finally:
+        if not options.quiet:
+            terminal.print_result(result._record)
+        terminal.print_warnings(result.warnings)
+    if not options.quiet:
+        print(f"The results are in {options.out}. Start with {options.out / REPORT_FILE}")
 
 
 @app.command
@@ -170,13 +184,42 @@ def sensitivity(study: str, /, *, options: Options) -> None:
     study
         A study file, or the name of a gallery study.
     """
-    from bayes_gform.api.running import run_sensitivities
+    from bayes_gform.api.running import run_sensitivities, write_grid_plots
+    from bayes_gform.report import terminal
 
-    print(run_sensitivities(options.job(study)))
+    results, cautions = run_sensitivities(options.job(study))
+    try:
+        write_grid_plots(results, options.out)
+    finally:
+        for each in [] if options.quiet else results:
+            terminal.print_grid(each.table, each.assumptions, each.level)
+        terminal.print_warnings(cautions)
+    if not options.quiet:
+        print(f"The tables and plots are in {options.out}")
+
+
+@app.command
+def report(folder: Path, /) -> None:
+    """Draw report.html and risk.png again from saved results, with no data and no fitting.
+
+    Parameters
+    ----------
+    folder
+        The output folder of a run, or a file of results.
+    """
+    from bayes_gform.api.result import load
+    from bayes_gform.api.running import REPORT_FILE, write_report
+
+    result, out = load(folder), folder if folder.is_dir() else folder.parent
+    write_report(result, out)
+    print(f"Wrote {out / REPORT_FILE}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """A mistake in the input gives status 2 and a message; an interruption gives 130."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal's encoding lacks must not end a finished run in a traceback.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
         with warnings.catch_warnings():
@@ -192,6 +235,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("Error: the memory ran out. Use a longer step, fewer terms, or fewer draws, groups and reported times.")
         return 2
     except KeyboardInterrupt:
-        _say("Interrupted. Earlier results are untouched.")
+        _say("Interrupted. No file is left half written. Run the command again to resume.")
         return 130
     return 0

@@ -20,7 +20,7 @@ def bar(description: str, total: float, show: bool) -> Iterator[Advance]:
     from rich import progress
     from rich.console import Console
 
-    console = Console(stderr=True)
+    console, description = Console(stderr=True), description if description.isprintable() else ascii(description)
     if not console.is_terminal or console.is_jupyter:
         if not console.is_jupyter:
             print(f"{description}...", file=sys.stderr, flush=True)

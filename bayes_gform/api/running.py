@@ -1,8 +1,9 @@
 """A whole run, from a study to a folder of outputs. Unfinished work is kept there, and the same command resumes it."""
 
 import contextlib
+import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from bayes_gform.api.fit import Fit
 from bayes_gform.api.preparing import prepare
 from bayes_gform.api.result import RESULT_FILE, Result
 from bayes_gform.api.sensitivity import SensitivityResult
-from bayes_gform.errors import OutputError, StudyError
+from bayes_gform.errors import GformError, OutputError, StudyError
 from bayes_gform.files import ensure_writable, staged, write_csv
 from bayes_gform.inference.samplers import Sampling
 from bayes_gform.repeats.bootstrap import check_replicates
@@ -24,7 +25,9 @@ from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.study.spec import StudySpec
 
 UNFINISHED = "unfinished"
-_OPTIONAL_FILES = ("best_regimes.csv", "latent.csv", "paths.csv")
+REPORT_FILE, RISK_FILE = "report.html", "risk.png"
+# Whatever an earlier run left that this one may not write again, and that would pass for its own.
+_OUTDATED = ("best_regimes.csv", "latent.csv", "paths.csv", REPORT_FILE, RISK_FILE)
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,10 @@ class Job:
 
 
 def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0) -> Result:
+    """Writes the tables and the draws. They are safe before ``write_report`` starts."""
     check_replicates(bootstrap)
+    if paths < 0:
+        raise StudyError(f"--paths is a number of histories for each person, so it cannot be {paths}.")
     with job.fitted(job.prepared(), "run") as (fit, unfinished):
         result = fit.simulate(
             simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress
@@ -107,11 +113,37 @@ def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0
             tables["latent"] = fit.latent()
         if paths:
             tables["paths"] = fit.paths(per_person=paths)
-        with staged(job.out, _OPTIONAL_FILES) as stage:
+        with staged(job.out, _OUTDATED) as stage:
             for name, table in tables.items():
                 write_csv(table, stage / f"{name}.csv")
             result.save(stage / RESULT_FILE)
     return result
+
+
+@contextlib.contextmanager
+def _drawing(folder: Path, what: str, way_out: str) -> Iterator[Path]:
+    try:
+        with staged(folder) as stage:
+            yield stage
+    except Exception as error:  # Whatever went wrong, the user must hear that the results are safe.
+        cause = error if isinstance(error, GformError) else f"{type(error).__name__}: {error}."
+        raise OutputError(f"The results in {folder} are complete, but {what} failed. {cause} {way_out}") from error
+
+
+def write_report(result: Result, folder: Path) -> None:
+    with _drawing(folder, "drawing the report", f"To try again: bayes-gform report {folder}") as stage:
+        from bayes_gform.report.figures import write_risk_png
+
+        result.report(stage / REPORT_FILE)
+        write_risk_png(result._view, stage / RISK_FILE)
+
+
+def write_grid_plots(results: Sequence[SensitivityResult], folder: Path) -> None:
+    with _drawing(folder, "plotting them", "The figures are in sensitivity.csv.") as stage:
+        from bayes_gform.report.figures import write_grid_png
+
+        for number, each in enumerate(results, 1):
+            write_grid_png(each.table, each.assumptions, each.level, stage / f"sensitivity_{number}.png")
 
 
 def check_sensitivities(simulator: Simulator) -> None:
@@ -122,17 +154,26 @@ def check_sensitivities(simulator: Simulator) -> None:
         grid_points(simulator.problem, grid)
 
 
-def run_sensitivities(job: Job) -> list[SensitivityResult]:
+def run_sensitivities(job: Job) -> tuple[list[SensitivityResult], list[str]]:
+    """Writes the tables. Gives each grid's result, and the warnings."""
     if not job.study.sensitivities:
         raise StudyError("The study has no [[sensitivity]] table. Add one that says which assumptions to vary.")
     simulator = job.prepared()
     check_sensitivities(simulator)
     with job.fitted(simulator, "sensitivity") as (fit, unfinished):
-        options = {"simulations": job.simulations, "checkpoints": unfinished, "progress": job.progress}
-        results = [fit.sensitivity(grid, **options) for grid in job.study.sensitivities]  # type: ignore[arg-type]
-        for warning in fit.warnings:
-            job.say(f"Warning: {warning}")
-        with staged(job.out, [path.name for path in job.out.glob("sensitivity_[0-9]*.png")]) as stage:
-            write_csv(pd.concat([each.table for each in results]), stage / "sensitivity.csv")
+        results = [
+            fit.sensitivity(grid, simulations=job.simulations, checkpoints=unfinished, progress=job.progress)
+            for grid in job.study.sensitivities
+        ]
+        table = pd.concat([each.table for each in results])
+        keys = ["sensitivity", *(name for each in results for name in each.assumptions)]
+        plots = [path.name for path in job.out.iterdir() if re.fullmatch(r"sensitivity_\d+\.png", path.name)]
+        with staged(job.out, plots) as stage:
+            write_csv(table[list(dict.fromkeys([*keys, *table]))], stage / "sensitivity.csv")
             write_csv(pd.concat([each.tipping_points() for each in results]), stage / "tipping_points.csv")
-    return results
+    noted = [
+        f"{(rows['note'] != '').sum()} of the {len(rows)} points of '{name}' have a note, in sensitivity.csv."
+        for name, rows in table.groupby("sensitivity", sort=False)
+        if (rows["note"] != "").any()
+    ]
+    return results, [*fit.warnings, *noted]

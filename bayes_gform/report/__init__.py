@@ -1,1 +1,1 @@
-"""Plots, the HTML report and the terminal summary."""
+"""Plots, the HTML report, and what a terminal or a notebook shows. All of it is drawn from a record alone."""

@@ -1,0 +1,129 @@
+"""The estimates in a few sentences and tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_gform.report.tables import Table
+from bayes_gform.report.view import View, cell
+from bayes_gform.report.wording import BLANK, METHODS, RATIO, Outcome, Scale, cohort_line, decimals_for, exact
+from bayes_gform.study.regime import NATURAL
+
+_MOST_SENTENCES = 3
+_MOST_TIMES = 5
+
+
+def subtitle(about: Mapping[str, Any]) -> str:
+    return f"{cohort_line(about['cohort'], about['time_name'])}. Estimated by {METHODS[about['method']]}."
+
+
+class Estimates:
+    """One outcome under each regime and against the reference, for some groups and times."""
+
+    def __init__(
+        self, view: View, outcome: Outcome, groups: Sequence[str] = ("all",), times: Sequence[float] | None = None
+    ) -> None:
+        self.view, self.outcome, self.groups = view, outcome, groups
+        self.times = times or [view.last_time_of(outcome)]
+        self.values, self.differences, self.ratios = (
+            view.summary(outcome, view.regimes, groups, self.times, contrast)
+            for contrast in (None, "difference", "ratio")
+        )
+        decimals = decimals_for(outcome.factor * self.values["estimate"].ravel(), 3)
+        gaps = np.concatenate([self.differences[name].ravel() for name in ("estimate", "lower", "upper")])
+        self.scale = Scale(min(max(decimals, decimals_for(outcome.factor * gaps, 2)), decimals + 2), outcome.factor)
+
+    def table(self, title: str | None = None, prefix: str = "") -> Table:
+        """With the prefix ``boot_``, the bootstrap's figures in place of the posterior's."""
+        view, is_proportion = self.view, self.outcome.is_proportion
+        keys = {"Group": len(self.groups) > 1, view.time_name: len(self.times) > 1}
+        # A ratio of means of opposite signs, as z-scores have, says nothing.
+        has_ratios = len(view.regimes) > 1 and not (self.values["estimate"] < 0).any()
+        header = ["Regime", {"risk": "Risk, %", "ever": "Incidence, %"}.get(self.outcome.measure, "Estimate")]
+        header += ["Difference" + ", points" * is_proportion] * (len(view.regimes) > 1) + ["Ratio"] * has_ratios
+        rows = []
+        for group, time, regime in np.ndindex(len(self.groups), len(self.times), len(view.regimes)):
+            value, difference, ratio = (
+                cell(columns, regime, group, time) for columns in (self.values, self.differences, self.ratios)
+            )
+            contrasts = [self.scale.with_interval(difference, prefix), RATIO.with_interval(ratio, prefix)]
+            if view.regimes[regime] == view.reference:
+                contrasts = ["reference", ""]
+            place = (self.groups[group], exact(self.times[time]))
+            row = [view.regimes[regime], self.scale.with_interval(value, prefix), *contrasts][: len(header)]
+            rows.append([*(text for text, is_shown in zip(place, keys.values(), strict=False) if is_shown), *row])
+        shown = [name for name, is_shown in keys.items() if is_shown]
+        when = f", {view.at(self.times[0])}" if len(self.times) == 1 else ""
+        name = self.outcome.label.removesuffix(" (%)" * is_proportion)
+        return Table(title or f"{name}{when}", [*shown, *header], rows, len(shown) + 1)
+
+    def sentences(self) -> list[str]:
+        """For everyone, at the first of the times."""
+        view, estimates = self.view, self.values["estimate"][:, 0, 0]
+        base = view.regimes.index(view.reference)
+        opening = f"{'By' if self.outcome.is_proportion else 'At'} {view.at(self.times[0])}, the {self.outcome.name}"
+        if np.isnan(estimates[base]):
+            return [f"{opening} is not defined under {self._name(base)}."]
+        verb = "implied by the priors alone is" if view.about["method"] == "prior" else "is estimated at"
+        first = self._amount(cell(self.values, base, 0, 0), "%", f"{view.interval} ")
+        others = [index for index, name in enumerate(view.regimes) if index != base and np.isfinite(estimates[index])]
+        others = [index for index in others if view.regimes[index] != NATURAL] or others
+        lines = [f"{opening} {verb} {first} under {self._name(base)}."]
+        if len(others) <= _MOST_SENTENCES:
+            return [*lines, *(f"Under {self._name(index)} it is {self._against(index)}." for index in others)]
+        lowest, highest = (choose(others, key=lambda index: estimates[index]) for choose in (min, max))
+        return [
+            *lines,
+            f"Of the {len(others)} other regimes, {self._name(lowest)} gives the lowest: {self._against(lowest)}.",
+            f"The highest is under {self._name(highest)}: {self._against(highest)}.",
+        ]
+
+    def _name(self, regime: int) -> str:
+        name = self.view.regimes[regime]
+        return "the natural course" if name == NATURAL else f"'{name}'"
+
+    def _amount(self, row: dict, unit: str, interval: str = "") -> str:
+        limits = self.scale.limits(row)
+        amount = self.scale(row["estimate"]) + unit * self.outcome.is_proportion
+        return f"{amount} ({interval}{limits})" if limits else amount
+
+    def _against(self, regime: int) -> str:
+        value = self._amount(cell(self.values, regime, 0, 0), "%")
+        return f"{value}, a difference of {self._amount(cell(self.differences, regime, 0, 0), ' percentage points')}"
+
+
+def reading_guide(view: View) -> str:
+    """What the tables' figures are."""
+    if not view.interval:
+        return "These are point estimates, with no measure of uncertainty. For intervals, use the bootstrap or NUTS."
+    kind = "Point estimates" if view.record.is_point else "Medians"
+    return f"{kind}, with {view.interval}s in brackets."
+
+
+def spread_times(view: View) -> list[float]:
+    """The reported times, or a few of many."""
+    times = view.about["times"]
+    if len(times) <= _MOST_TIMES + 1:
+        return list(times)
+    return [times[round(place * (len(times) - 1) / _MOST_TIMES)] for place in range(1, _MOST_TIMES + 1)]
+
+
+def hazard_ratio_table(view: View, event: Outcome) -> Table:
+    others = [name for name in view.regimes if name != view.reference]
+    columns, periods = view.hazard_ratios(event, others), view.record.draws["period"].values.tolist()
+    rows = [
+        [name, *(RATIO.with_interval(cell(columns, regime, 0, period)) for period in range(len(periods)))]
+        for regime, name in enumerate(others)
+    ]
+    header = ["Regime", "Whole follow-up", *(f"{view.time_name} {period}" for period in periods[1:])]
+    defined = [row for row in rows if set(row[1:]) != {BLANK}]
+    return Table(f"Hazard ratio of {event.variable}, against {view.reference}", header, defined)
+
+
+def headline_tables(view: View, most: int) -> list[Table]:
+    """The first outcomes at their last time, and the chief event's hazard ratios."""
+    tables = [Estimates(view, outcome).table() for outcome in view.outcomes[:most]]
+    if view.events and len(view.regimes) > 1:
+        tables.append(hazard_ratio_table(view, view.events[0]))
+    return [table for table in tables if table.rows]

@@ -1,0 +1,137 @@
+"""A study's regimes and its assumptions about unrecorded values, in words, from the study file's keys."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayes_gform.report.tables import Table
+from bayes_gform.report.wording import exact, listed
+
+Keys = Mapping[str, Any]
+
+_SCHEDULES = {
+    "natural": "at the observed rate until then",
+    "uniform": "with starts spread evenly over that period",
+    "end": "waiting until its end",
+}
+_TRIGGERS = {
+    "first": "",
+    "current": "; nobody starts early unless the condition holds at the time",
+    "sustained": "; the clock restarts whenever the condition fails",
+}
+_MODEL_KEYS = ("when", "otherwise", "by", "absorbing", "first", "at", "of", "lower", "upper", "clip")
+
+
+def _rule(rule: Keys) -> list[str]:
+    span = "".join(
+        f" {word} time {exact(rule[key])}" for key, word in (("start", "from"), ("stop", "to")) if key in rule
+    )
+    parts = []
+    if assigned := [f"{name} to {value}" for name, value in rule.get("set", {}).items()]:
+        condition = f" when {rule['when']}" if "when" in rule and "initiate" not in rule else ""
+        parts.append(f"set {listed(assigned)}{condition}{span}")
+    if "initiate" in rule:
+        start = f"start {rule['initiate']} once {rule['when']}, and not before{span}"
+        if "grace" in rule:
+            start += (
+                f", within a grace period of {rule['grace']} intervals, {_SCHEDULES[rule.get('schedule', 'natural')]}"
+            )
+            start += _TRIGGERS[rule.get("trigger", "first")]
+        parts.append(start)
+    return parts
+
+
+def regimes_table(study: Keys) -> Table:
+    rows = [["natural", "treatment as it was given in the data"]]
+    for regime in study.get("regime", []):
+        parts = [part for rule in (regime, *regime.get("rules", [])) for part in _rule(rule)]
+        parts += [f"prevent {listed(regime['prevent'])}"] if regime.get("prevent") else []
+        parts += [f"for {name} = {', '.join(map(exact, values))}" for name, values in regime.get("for", {}).items()]
+        rows.append([regime["name"], "; ".join(parts)])
+    return Table(
+        "Regimes", ["Regime", "Rule"], rows, 2, [f"Contrasts are against {study.get('reference', 'natural')}."]
+    )
+
+
+def definitions_table(study: Keys) -> Table:
+    """The names that formulas and tables use, beyond the data's own columns."""
+    data = study["data"]
+    rows = [[key, "rows or weights", data[key]] for key in ("keep", "until", "exit", "weights") if key in data]
+    sections = {
+        "computed column": data.get("columns", {}),
+        "derived variable": study.get("derived", {}),
+        "simulated column": study.get("simulation", {}).get("columns", {}),
+        "group": study.get("report", {}).get("groups", {}),
+    }
+    rows += [[name, kind, text] for kind, section in sections.items() for name, text in section.items()]
+    for measure in study.get("measure", []):
+        rows.append([measure["name"], "measure", settings({key: measure[key] for key in measure if key != "name"})])
+    return Table("Definitions", ["Name", "Kind", "Definition"], rows, 3)
+
+
+def settings(keys: Keys) -> str:
+    def written(value: Any) -> str:
+        return str(value).lower() if isinstance(value, bool) else exact(value)
+
+    return "; ".join(f"{key}: {written(value)}" for key, value in keys.items())
+
+
+def model_settings(model: Keys) -> str:
+    return settings({key: model[key] for key in _MODEL_KEYS if key in model})
+
+
+def _held(value: Any) -> str:
+    if value is None:
+        return "learned from the data"
+    if isinstance(value, Mapping):
+        return listed(f"{_held(each)} for {label}" for label, each in value.items())
+    return f"given the prior {value}" if isinstance(value, str) else f"fixed at {exact(value)}"
+
+
+def _causes(model: Keys) -> list[str]:
+    start, ratios = f"Causes of {model['of']}", (model.get("missing") or {}).get("odds_ratio")
+    if ratios:
+        lines = [
+            f"{start} may be missing because of the cause itself. The odds ratio of going unrecorded is "
+            f"{_held(ratios)}, beside a model with the terms {model['missing'].get('formula', '1')}."
+        ]
+    else:
+        lines = [f"{start} that were not recorded are missing at random, given the terms of the cause model."]
+    if (errors := model.get("misclassification")) is None:
+        return [*lines, f"{start} that were recorded are correct."]
+    if "matrix" in errors:
+        rows = "; ".join(
+            f"{true} as {listed(f'{seen} {exact(share)}' for seen, share in row.items())}"
+            for true, row in errors["matrix"].items()
+        )
+        firmness = f"a prior of concentration {exact(errors['concentration'])} on " if "concentration" in errors else ""
+        rates = f"True causes are recorded according to {firmness}these shares: {rows}."
+    elif "cause" in errors:
+        sensitivity, specificity = (_held(errors.get(key)) for key in ("sensitivity", "specificity"))
+        rates = f"For the cause '{errors['cause']}', sensitivity is {sensitivity} and specificity is {specificity}."
+    else:
+        rates = "The rates of error are learned from the data."
+    validated = f" The true causes in '{errors['validated']}' inform them." if "validated" in errors else ""
+    return [*lines, f"{start} may be misclassified, at the same rates for everyone. {rates}{validated}"]
+
+
+def _lost(name: str, dead: Keys) -> str:
+    held = _held(dead.get("probability"))
+    if dead.get("probability") == "ratio":
+        spread = exact(dead.get("spread", 0.5))
+        held = f"centred on a function of the ratio of lost to dead, with an error of SD {spread} on the logit scale"
+    line = f"Some of those censored by '{name}' had an unrecorded {dead['event']} in that interval. "
+    line += f"Its probability is {held}"
+    line += f", by {dead['by']}" if "by" in dead else ""
+    line += f", and depends on {dead['formula']}" if "formula" in dead else ""
+    if "traced" in dead:
+        return f"{line}. Those traced ('{dead['traced']}') are taken to be like the rest of the lost."
+    return f"{line}. Nobody was traced, so the data cannot check this."
+
+
+def latent_assumptions(models: list[dict[str, Any]]) -> list[str]:
+    """``models`` have their ``name`` beside their keys."""
+    lines = []
+    for model in models:
+        lines += _causes(model) if model["family"] == "cause" else []
+        lines += [_lost(model["name"], model["dead"])] if "dead" in model else []
+    return lines

@@ -1,0 +1,53 @@
+"""What a notebook shows for a study, a fit, a result and a sensitivity analysis."""
+
+import json
+from collections.abc import Sequence
+
+import pandas as pd
+
+from bayes_gform.report import answer, design
+from bayes_gform.report.grids import grid_tables
+from bayes_gform.report.markup import render
+from bayes_gform.report.tables import Table, models_table
+from bayes_gform.report.view import View
+from bayes_gform.results.record import Record
+from bayes_gform.study.spec import StudySpec
+
+_MOST_OUTCOMES = 4
+
+
+def _card(title: str, lines: Sequence[str], tables: Sequence[Table], warnings: Sequence[str] = ()) -> str:
+    return render("card.html", title=title, lines=lines, tables=tables, warnings=warnings)
+
+
+def study_html(study: StudySpec) -> str:
+    """The models and regimes. It reads no data."""
+    keys = json.loads(study.to_json())
+    models = [each | {"name": model.name} for each, model in zip(keys["model"], study.models, strict=True)]
+    rows = [
+        [
+            model["family"],
+            " ".join(model["formula"].split()),
+            design.model_settings(model),
+            design.settings({"slopes": model.get("prior", "default"), **model.get("term_priors", {})}),
+        ]
+        for model in models
+    ]
+    header = ["Family", "Formula", "Settings", "Priors"]
+    table = Table("Models, in their order within an interval", header, rows, 4, design.latent_assumptions(models))
+    return _card(study.title or "Study", [], [table, design.regimes_table(keys)])
+
+
+def fit_html(record: Record) -> str:
+    about = record.about
+    return _card(about["title"] or "Fit", [answer.subtitle(about)], [models_table(about["models"])], about["warnings"])
+
+
+def result_html(record: Record) -> str:
+    view, about = View(record), record.about
+    lines = [answer.subtitle(about), answer.reading_guide(view)]
+    return _card(about["title"] or "Result", lines, answer.headline_tables(view, _MOST_OUTCOMES), about["warnings"])
+
+
+def grid_html(table: pd.DataFrame, assumptions: Sequence[str], level: float) -> str:
+    return _card("Sensitivity analysis", [], grid_tables(table, assumptions, level))

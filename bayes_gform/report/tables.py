@@ -1,0 +1,82 @@
+"""Tables of text, which the page, the terminal and a notebook each lay out in their own way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from bayes_gform.report.wording import BLANK, counted, number
+
+_HEADINGS = {"sd": "SD", "r_hat": "R-hat", "ess": "ESS", "ess_bulk": "Bulk ESS"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first ``labels`` columns hold words, and the rest figures. ``flagged`` rows are set off."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+    notes: Sequence[str] = ()
+    flagged: Sequence[int] = ()
+
+    def cut(self, most: int, where: str) -> Self:
+        """``where`` holds the whole table."""
+        if len(self.rows) <= most:
+            return self
+        remark = f"{counted(len(self.rows) - most, 'more row')} in {where}."
+        return replace(self, rows=self.rows[:most], notes=[*self.notes, remark])
+
+
+def frame_table(title: str, frame: pd.DataFrame) -> Table:
+    """Any frame, with its columns of words first, and without those that are empty."""
+    frame = frame.dropna(axis="columns", how="all")
+    words = [name for name in frame if frame[name].dtype.kind not in "fiub"]
+    names = [*words, *(name for name in frame if name not in words)]
+    rows = [[_cell(name, row[name]) for name in names] for row in frame.to_dict("records")]
+    flagged = [place for place, is_flagged in enumerate(frame.get("flagged", [])) if is_flagged]
+    header = [_HEADINGS.get(name, str(name).replace("_", " ").capitalize()) for name in names]
+    return Table(title, header, rows, len(words), flagged=flagged)
+
+
+def _cell(column: object, value: Any) -> str:
+    if pd.isna(value):
+        return BLANK
+    if column == "time" and isinstance(value, int | float):
+        return f"{value:.10g}"
+    if str(column).startswith("share_"):
+        return f"{value:.1%}"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return f"{value:,.0f}" if column in ("ess", "ess_bulk") else number(value)
+
+
+def models_table(models: Sequence[Mapping[str, Any]]) -> Table:
+    keys = ("name", "family", "rows", "events", "coefficients")
+    rows = [[number(model[key]) for key in keys] for model in models]
+    return Table(
+        "Models, in their order within an interval", ["Model", "Family", "Rows", "Events", "Coefficients"], rows, 2
+    )
+
+
+def model_size(model: Mapping[str, Any]) -> str:
+    parts = [model["family"], counted(model["rows"], "row")]
+    parts += [] if model["events"] is None else [counted(model["events"], "event")]
+    parts += [f"{model['strata']:,} strata"] if model["strata"] > 1 else []
+    return ", ".join([*parts, counted(model["coefficients"], "coefficient")])
+
+
+def priors_table(model: Mapping[str, Any]) -> Table:
+    """Terms that share a prior share a row."""
+    terms: dict[tuple[str, str], dict[str, None]] = {}
+    for term in model["terms"]:
+        label = term["term"] + (f" [{term['columns']} columns]" if term["columns"] > 1 else "")
+        terms.setdefault((term["part"], term["prior"]), {})[label] = None
+    parts: dict[tuple[str, str], list[str]] = {}
+    for (part, prior), labels in terms.items():
+        parts.setdefault((prior, ", ".join(labels)), []).append(part)
+    if len({part for part, _ in terms}) <= 1:
+        return Table("", ["Prior", "Terms"], [list(key) for key in parts], 2)
+    return Table("", ["Part", "Prior", "Terms"], [[", ".join(names), *key] for key, names in parts.items()], 3)

@@ -1,0 +1,155 @@
+"""A record as the plots and tables ask for it: by outcome, regime, group and time."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_gform.errors import StudyError, suggest
+from bayes_gform.report.wording import Outcome, exact, percent
+from bayes_gform.results.record import Record
+from bayes_gform.results.summary import Layers
+
+Columns = dict[str, np.ndarray]
+CONTRASTS = ("difference", "ratio")
+
+
+def position(name: str, known: Sequence[str], kind: str) -> int:
+    if name not in known:
+        raise StudyError(f"There is no {kind} '{name}' in these results.{suggest(str(name), known)}")
+    return known.index(name)
+
+
+class View:
+    def __init__(self, record: Record) -> None:
+        self.record, self.about, self.study = record, record.about, record.study
+        draws = record.draws
+        self.regimes: list[str] = draws["regime"].values.tolist()
+        self.groups: list[str] = draws["group"].values.tolist()
+        self.times: np.ndarray = draws["time"].values
+        self.reference: str = self.about["reference"]
+        self.time_name: str = self.about["time_name"]
+        self.last_time: float = self.about["times"][-1]
+        has_events = "risk" in draws["measure"].values
+        levels = {measure["name"]: measure.get("q") for measure in self.study.get("measure", [])}
+        self.quantities = [
+            Outcome(measure, variable, among if has_events else "everyone", levels.get(variable))
+            for measure, variable, among in zip(
+                *(draws[name].values.tolist() for name in ("measure", "variable", "among")), strict=True
+            )
+        ]
+
+    @functools.cached_property
+    def models(self) -> list[dict[str, Any]]:
+        """Each model's keys in the study, with what the fit found."""
+        return [keys | found for keys, found in zip(self.study["model"], self.about["models"], strict=True)]
+
+    @property
+    def events(self) -> list[Outcome]:
+        """The last in the models' order comes first: competing events are put before the event of interest."""
+        return [self.outcome(model["name"]) for model in reversed(self.models) if model["family"] == "event"]
+
+    def causes(self, event: Outcome) -> list[Outcome]:
+        return [each for each in self._parts(event.variable) if each.measure == "risk" and each != event]
+
+    def _parts(self, name: str) -> list[Outcome]:
+        """A variable, and its causes or levels."""
+        others = {model["name"] for model in self.models} - {name}
+        return [
+            each
+            for each in self.quantities
+            if f"{each.variable}:".startswith(f"{name}:") and each.variable not in others
+        ]
+
+    @functools.cached_property
+    def outcomes(self) -> list[Outcome]:
+        """What the study is about, the chief one first."""
+        chosen = [each for model in reversed(self.models) if "at" in model for each in self._parts(model["name"])]
+        chosen += [each for event in self.events for each in (event, *self.causes(event))]
+        chosen += [self.outcome(measure["name"]) for measure in self.study.get("measure", [])]
+        return list(dict.fromkeys(chosen)) or self.quantities[-1:]
+
+    def outcome(self, variable: str | None) -> Outcome:
+        if variable is None:
+            return self.outcomes[0]
+        return self.quantities[position(variable, [each.variable for each in self.quantities], "variable")]
+
+    def risk(self, event: str | None) -> Outcome:
+        if not self.events:
+            raise StudyError("The study has no events, and so no risks. Use plot_measure or plot_forest.")
+        risks = [each for each in self.quantities if each.measure == "risk"]
+        return self.events[0] if event is None else risks[position(event, [each.variable for each in risks], "event")]
+
+    @functools.cached_property
+    def families(self) -> dict[str, list[dict[str, Any]]]:
+        families: dict[str, list[dict[str, Any]]] = {}
+        for regime in self.about["regimes"]:
+            if regime["family"] is not None:
+                families.setdefault(regime["family"], []).append(regime)
+        return families
+
+    @property
+    def interval(self) -> str:
+        """What the intervals are called. Empty if there are none."""
+        if self.record.is_point:
+            return f"{percent(self.record.level)} bootstrap interval" if "bootstrap" in self.record.groups else ""
+        return f"{percent(self.record.level)} {'prior' if self.about['method'] == 'prior' else 'credible'} interval"
+
+    def at(self, time: float) -> str:
+        return f"{self.time_name} {exact(time)}"
+
+    def is_at_end(self, outcome: Outcome) -> bool:
+        return any(outcome in self._parts(model["name"]) for model in self.models if "at" in model)
+
+    def last_time_of(self, outcome: Outcome) -> float:
+        """An outcome measured at the end has no value at a reported time before it."""
+        return self.times[-1].item() if self.is_at_end(outcome) else self.last_time
+
+    def chosen_regimes(self, regimes: str | Sequence[str] | None, without: str | None = None) -> list[str]:
+        names = [regimes] if isinstance(regimes, str) else regimes
+        if chosen := [name for name in (self.regimes if names is None else names) if name != without]:
+            return chosen
+        raise StudyError("There is no regime to draw. A contrast needs a regime besides the reference.")
+
+    @functools.cached_property
+    def _layers(self) -> Layers:
+        return Layers.of(self.record)
+
+    def summary(
+        self,
+        outcome: Outcome,
+        regimes: Sequence[str],
+        groups: Sequence[str] = ("all",),
+        times: Sequence[float] | None = None,
+        contrast: str | None = None,
+        reference: str | None = None,
+    ) -> Columns:
+        """The columns of the tidy tables, each by regime, group and time. Only what is asked for is summarised."""
+        kept = [exact(time) for time in self.times.tolist()]
+        cells = (
+            [position(group, self.groups, "group") for group in groups],
+            range(len(kept)) if times is None else [position(exact(time), kept, "kept time") for time in times],
+        )
+
+        def under(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+            places = np.ix_([position(name, self.regimes, "regime") for name in names], *cells)
+            return values[:, self.quantities.index(outcome)][:, *places]
+
+        if contrast is None:
+            return self._layers.map(lambda values: under(values, regimes)).columns()
+        compare = (np.subtract, np.divide)[position(contrast, CONTRASTS, "contrast")]
+        compared = self._layers.map(
+            lambda values: compare(under(values, regimes), under(values, [reference or self.reference]))
+        )
+        return compared.columns(is_ratio=contrast == "ratio")
+
+    def hazard_ratios(self, event: Outcome, regimes: Sequence[str], groups: Sequence[str] = ("all",)) -> Columns:
+        """Each column by regime, group and period."""
+        place = self.record.draws["event"].values.tolist().index(event.variable)
+        cells = np.ix_([self.regimes.index(name) for name in regimes], [self.groups.index(name) for name in groups])
+        return Layers.of(self.record, "hazard_ratio").map(lambda values: values[:, place][:, *cells]).columns(True)
+
+
+def cell(columns: Columns, *index: Any) -> dict[str, Any]:
+    return {name: values[index] for name, values in columns.items()}

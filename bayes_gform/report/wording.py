@@ -1,0 +1,144 @@
+"""Numbers and names as people read them."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+BLANK = "–"  # noqa: RUF001
+PROPORTIONS = ("risk", "ever")
+METHODS = {
+    "nuts": "posterior sampling (NUTS)",
+    "laplace": "the Laplace approximation, corrected by importance sampling",
+    "map": "the posterior mode",
+    "mle": "maximum likelihood",
+    "prior": "the priors alone",
+    "given": "coefficients that were supplied",
+}
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: object) -> str:
+    """Control characters are spelt out: they would command a terminal, break an SVG file or reverse a line."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Iterable[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def sentence_case(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def number(value: Any) -> str:
+    """Any cell of a table. Fractions get three significant digits, and whole numbers all of theirs."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return BLANK
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, int | float):
+        return str(value)
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.3g}"
+    return f"{value:,.0f}" if value % 1 == 0 else f"{value:,.{decimals_for([value], 3)}f}"
+
+
+def exact(value: Any) -> str:
+    """A time or a setting, as the study would have it."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def decimals_for(values: Iterable[float], digits: int) -> int:
+    """The decimals that give the largest of the values so many significant digits."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
+    return max(digits - 1 - math.floor(math.log10(largest)), 0) if largest > 1e-12 else 0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How one column of estimates is written."""
+
+    decimals: int
+    factor: float = 1
+    is_ratio: bool = False
+
+    def __call__(self, value: float) -> str:
+        value *= self.factor
+        if math.isnan(value):
+            return BLANK
+        if abs(value) >= (1e3 if self.is_ratio else 1e9) or (self.is_ratio and 0 < abs(value) < 0.01):
+            return f"{value:.2g}"
+        return f"{value:z,.{self.decimals}f}"
+
+    def limits(self, row: Mapping[Any, Any], prefix: str = "") -> str:
+        """Empty where there is no interval."""
+        lower, upper = row.get(f"{prefix}lower", math.nan), row.get(f"{prefix}upper", math.nan)
+        return "" if math.isnan(lower) and math.isnan(upper) else f"{self(lower)} to {self(upper)}"
+
+    def with_interval(self, row: Mapping[Any, Any] | None, prefix: str = "") -> str:
+        if row is None:
+            return BLANK
+        estimate, limits = self(row.get(f"{prefix}estimate", math.nan)), self.limits(row, prefix)
+        return f"{estimate} ({limits})" if limits else estimate
+
+
+RATIO = Scale(2, is_ratio=True)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One estimated quantity, and what to call it."""
+
+    measure: str
+    variable: str
+    among: str = "everyone"
+    q: float | None = None
+
+    @property
+    def is_proportion(self) -> bool:
+        return self.measure in PROPORTIONS
+
+    @property
+    def factor(self) -> int:
+        return 100 if self.is_proportion else 1
+
+    @property
+    def name(self) -> str:
+        """As it stands in a sentence: "risk of death"."""
+        kinds = {
+            "risk": "risk of",
+            "ever": "cumulative incidence of",
+            "mean": "mean of",
+            "quantile": {None: "quantile of", 0.5: "median of"}.get(self.q) or f"{self.q:g} quantile of",
+            "restricted_mean": "restricted mean time",
+        }
+        among = "" if self.among == "everyone" else f" among {self.among}"
+        return f"{kinds.get(self.measure, self.measure)} {self.variable}{among}"
+
+    @property
+    def label(self) -> str:
+        return sentence_case(self.name) + " (%)" * self.is_proportion
+
+    def contrast_label(self, contrast: str) -> str:
+        if contrast == "ratio":
+            return f"Ratio in {self.name}"
+        return f"Difference in {self.name}" + " (percentage points)" * self.is_proportion
+
+
+def cohort_line(cohort: Mapping[str, Any], time_name: str) -> str:
+    sets = f"; {cohort['imputed_sets']} imputed sets" if cohort["imputed_sets"] > 1 else ""
+    return (
+        f"{cohort['people']:,} people, {counted(cohort['rows'], 'person-interval')}, "
+        f"{time_name} {exact(cohort['first_time'])} to {exact(cohort['last_time'])}{sets}"
+    )
