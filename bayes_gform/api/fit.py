@@ -12,6 +12,9 @@ from bayes_gform import compat
 from bayes_gform.api.preparing import warn
 from bayes_gform.api.result import Result
 from bayes_gform.api.sensitivity import SensitivityResult
+from bayes_gform.diagnostics import predictive
+from bayes_gform.diagnostics.log_likelihood import log_likelihood
+from bayes_gform.diagnostics.requested import validate_orders, with_requested_checks
 from bayes_gform.diagnostics.routine import with_checks
 from bayes_gform.diagnostics.sampler import sampler_warnings
 from bayes_gform.errors import StudyError, suggest
@@ -33,6 +36,7 @@ from bayes_gform.study.spec import StudySpec
 from bayes_gform.workers import Workers, serial_algebra
 
 Regimes = Sequence[Regime | Mapping[str, Any]] | None
+Names = str | Sequence[str] | None
 
 
 class Fit:
@@ -96,6 +100,66 @@ class Fit:
         """Each death's posterior probability of each cause, and each lost person's of being dead."""
         return latent_table(self._problem, self._posterior)
 
+    def predictive_check(self, *, draws: int = predictive.DRAWS) -> pd.DataFrame:
+        """Compare each model's replicates, drawn given the observed histories, with the data that it was fitted to.
+
+        Parameters
+        ----------
+        draws : int
+            Replicates of each model; 50 or more.
+
+        Returns
+        -------
+        DataFrame
+            A row for each model and summary, with its observed value, the replicates' median and interval, and
+            whether the gap is ``flagged`` as beyond chance.
+        """
+        with serial_algebra():
+            return predictive.predictive_table(self._source(self._simulator), draws)
+
+    def posterior_predictive(self, models: Names = None, *, draws: int = 100) -> Any:
+        """The groups ``observed_data`` and ``posterior_predictive``, for ArviZ's predictive plots.
+
+        Parameters
+        ----------
+        models : str or list of str, optional
+            The modelled variables to replicate; all by default. A category is given as its level's index.
+        draws : int
+            Replicates, from draws spread evenly over the posterior.
+        """
+        with serial_algebra():
+            groups = predictive.predictive_groups(self._source(self._simulator), self._named(models), draws)
+        return compat.inference_data(groups)
+
+    def log_likelihood(self, models: Names = None) -> Any:
+        """``idata`` with each person's log likelihood added, for ``arviz.loo`` and ``arviz.compare``.
+
+        Parameters
+        ----------
+        models : str or list of str, optional
+            The modelled variables to sum over; all by default. A variable that is fitted as ``log(x)`` or ``sqrt(x)``
+            has the likelihood of x itself, so that specifications with and without the transformation compare.
+        """
+        with serial_algebra():
+            by_person = log_likelihood(self._problem, self._posterior, self._named(models))
+        return compat.inference_data({**self._record.groups, "log_likelihood": by_person})
+
+    def _named(self, models: Names) -> list[str]:
+        known = [model.name for model in self.study.models]
+        names = known if models is None else [models] if isinstance(models, str) else list(dict.fromkeys(models))
+        for name in (name for name in names or [""] if name not in known):
+            raise StudyError(f"The study has no model for '{name}'.{suggest(str(name), known)}")
+        return names
+
+    def _source(self, simulator: Simulator) -> DrawSource:
+        return DrawSource.of(simulator, self._posterior, self._problem.seed)
+
+    @property
+    def _sampling(self) -> Sampling:
+        """How to refit a model so that its draws line up with the others'."""
+        method, (chains, draws) = self._posterior.method, self._posterior.shape
+        return Sampling(method if method in METHODS else "nuts", draws, chains)
+
     def save(self, path: str | Path) -> None:
         """Write the fit, without its data, for ``load_fit``."""
         write_record(self._record, Path(path))
@@ -146,7 +210,7 @@ class Fit:
         bootstrap : int
             Replicates, for intervals on a point estimate or beside the posterior's.
         checks : bool
-            Run the natural-course, positivity and other checks.
+            Run the routine checks, and those under the study's ``[checks]``. Their tables are in ``Result.checks``.
         checkpoints : path, optional
             A folder for finished replicates, so that the same call resumes after an interruption.
         jobs, scheduler, progress
@@ -154,7 +218,9 @@ class Fit:
         """
         check_replicates(bootstrap)
         simulator, posterior = self._asking(regimes, reference, measures=measures, report=report), self._posterior
-        source = DrawSource.of(simulator, posterior, self._problem.seed)
+        source = self._source(simulator)
+        if checks and simulator is not self._simulator:
+            validate_orders(simulator)
         with self._workers(jobs, scheduler) as workers, serial_algebra():
             simulated = (simulate_point if posterior.is_point else simulate_posterior)(
                 source, simulations, workers, progress
@@ -165,12 +231,29 @@ class Fit:
                 record = with_bootstrap(record, simulator, posterior, bootstrap, simulations, workers, folder, progress)
             if checks:
                 record = with_checks(record, source, workers)
+                record = with_requested_checks(
+                    record,
+                    posterior,
+                    source,
+                    workers,
+                    lambda problem, changed: fit_problem(problem, self._sampling, workers, progress, changed),
+                )
         warn(message for message in record.about["warnings"] if message not in self.warnings)
         return Result(record)
 
     def paths(self, regimes: Regimes = None, *, per_person: int = 1, draw: int = 0) -> pd.DataFrame:
-        """Simulated histories under one draw: a row for each regime, path and interval, up to the path's first event."""
-        source = DrawSource.of(self._asking(regimes), self._posterior, self._problem.seed)
+        """Simulated histories under one draw: a row for each regime, path and interval, up to its first event.
+
+        Parameters
+        ----------
+        regimes : optional
+            In place of the study's own.
+        per_person : int
+            Paths from each person's baseline.
+        draw : int
+            The posterior draw, counted with the chains end to end.
+        """
+        source = self._source(self._asking(regimes))
         if per_person < 1 or not 0 <= draw < len(source):
             raise StudyError(f"per_person must be 1 or more, and draw from 0 to {len(source) - 1}.")
         return path_frame(source, draw, per_person)
@@ -204,8 +287,7 @@ class Fit:
         if grid is None or isinstance(grid, str):
             grid = known[grid or next(iter(known))]
         chosen = grid if isinstance(grid, Sensitivity) else Sensitivity(**grid)
-        posterior, (chains, draws) = self._posterior, self._posterior.shape
-        sampling = Sampling(posterior.method if posterior.method in METHODS else "nuts", draws, chains)
+        posterior, sampling = self._posterior, self._sampling
         with self._workers(jobs, scheduler) as workers, serial_algebra():
             folder = None if checkpoints is None else Path(checkpoints)
             table = run_grid(self._problem, posterior, sampling, chosen, simulations, workers, folder, progress)

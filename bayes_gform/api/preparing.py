@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_gform import gallery
 from bayes_gform.cohort.build import Source
+from bayes_gform.diagnostics.requested import unweighable_regimes, validate_orders
 from bayes_gform.errors import GformWarning, StudyError
 from bayes_gform.inference.description import describe_cohort, describe_model, design_warnings
 from bayes_gform.inference.problem import Problem
@@ -26,7 +27,9 @@ def prepare(study: StudySpec, data: DataSource, seed: int) -> Simulator:
         data = gallery.data(str(study.data.file).removeprefix(gallery.PREFIX))
     with serial_algebra():
         problem = Problem.prepare(study, data, int(seed))
-    return Simulator(problem, study.strategies, study.reference)
+    simulator = Simulator(problem, study.strategies, study.reference)
+    validate_orders(simulator)
+    return simulator
 
 
 def describe(simulator: Simulator) -> dict[str, Any]:
@@ -38,7 +41,7 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "models": [describe_model(problem, family) for family in problem.families],
         "regimes": simulator.regimes,
         "reference": problem.study.reference,
-        "notes": problem.notes,
+        "notes": [*problem.notes, *unweighable_regimes(simulator)],
         "warnings": [*problem.warnings, *design_warnings(problem)],
     }
 

@@ -41,9 +41,7 @@ def positivity(source: DrawSource) -> Verdict:
             followers = dict.fromkeys(("people_followed", "events_followed", "followed_at_end"), np.nan)
             notes.append(f"Nobody can be counted as following the regime '{strategy.name}': {reason}.")
         shares = _simulated_shares(source, course)
-        intervened = {
-            f"share_of_{what}_intervened": shares.get((what, ""), 0.0) for what in ("people", "person_time")
-        }
+        intervened = {f"share_of_{what}_intervened": shares.get((what, ""), 0.0) for what in ("people", "person_time")}
         is_dose = any(_is_continuous(problem, name) for name in course.rules)
         support.append({"regime": strategy.name, **followers, **intervened, "is_dose": is_dose})
         for name in dict.fromkeys(name for _, name in shares if name):

@@ -102,7 +102,9 @@ def _coefficients_log_prior(regression: Regression, source: DrawSource) -> np.nd
     total = np.zeros(len(source))
     for block in build_blocks(regression, source.simulator.problem.cohort):
         own = np.hstack([source.coefficients[key][:, among] for key, _, among in block.places()])
-        total -= 0.5 * (block.standardised(own) - block.prior.mean) ** 2 @ (block.prior.precision * ~block.prior.assumed)
+        total -= (
+            0.5 * (block.standardised(own) - block.prior.mean) ** 2 @ (block.prior.precision * ~block.prior.assumed)
+        )
     return total
 
 

@@ -1,0 +1,40 @@
+"""Each person's log likelihood under each draw, for leave-one-person-out cross-validation."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_gform import limits
+from bayes_gform.errors import StudyError
+from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.inference.problem import Problem
+
+
+def log_likelihood(problem: Problem, posterior: Posterior, names: list[str]) -> xr.Dataset:
+    """Summed over the named models and a person's rows, with each variable on its own scale."""
+    cohort, (chains, draws) = problem.cohort, posterior.shape
+    if posterior.sets > 1:
+        raise StudyError(
+            "With imputed sets, a person has no single likelihood. Compare the models on one set, or on complete cases."
+        )
+    if chains * draws * cohort.people > limits.KEPT_VALUES:
+        raise StudyError(
+            f"The log likelihood would hold {chains * draws * cohort.people:,} values, and the limit is "
+            f"{limits.KEPT_VALUES:,}. Fit with fewer draws."
+        )
+    total, coefficients = np.zeros((chains * draws, cohort.people)), posterior.coefficients()
+    for regression in (regression for name in names for regression in problem.family(name).regressions):
+        log_jacobian = cohort.history.value(regression.log_jacobian)
+        for block in (block for block in build_blocks(regression, cohort) if len(block.source)):
+            total += np.bincount(block.person, log_jacobian[block.source], cohort.people)
+            own = np.hstack([coefficients[key][:, among] for key, _, among in block.places()])
+            for by_person, standardised in zip(total, block.standardised(own), strict=True):
+                by_person += np.bincount(block.person, _by_row(block, standardised), cohort.people)
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "person": np.asarray(cohort.ids)}
+    return xr.Dataset({"history": (tuple(coords), total.reshape(chains, draws, -1))}, coords)
+
+
+def _by_row(block: Block, coefficients: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        merged = block.regression.likelihood.by_row(block.rows.predictors(coefficients), block.rows.responses)[0]
+    return merged[block.merged_into]

@@ -1,0 +1,121 @@
+"""A study with its covariates in another order, and their formulas rewritten so that they still factorise the density."""
+
+import keyword
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bayes_gform.cohort import checks
+from bayes_gform.errors import GformError, StudyError, suggest
+from bayes_gform.families.categorical import Levelled
+from bayes_gform.families.regression import label_key
+from bayes_gform.formulas.grammar import Product
+from bayes_gform.formulas.nodes import HISTORY_OPS, Node, walk
+from bayes_gform.inference.problem import Problem
+from bayes_gform.simulation.simulator import Simulator
+from bayes_gform.study.model import Model
+from bayes_gform.study.spec import StudySpec
+
+
+def reordered(simulator: Simulator, order: Sequence[str]) -> Simulator:
+    """The same questions under another order. The variables that ``order`` names swap among their own places."""
+    problem = simulator.problem
+    try:
+        names = _full_order(problem.study, order)
+        study = problem.study.replace(models=[_rewritten(problem, name, names) for name in names])
+        # A model whose place alone changed is bound again too, so that its inputs are checked against the new order.
+        kept = tuple(family for family in problem.families if not _moves(problem.study, family.name, names))
+        return Simulator(replace(problem, families=kept).restated(study), study.strategies, study.reference)
+    except GformError as error:
+        raise StudyError(f"In [checks] orders, the order {list(order)} cannot be used. {error}") from None
+
+
+def _moves(study: StudySpec, name: str, names: list[str]) -> bool:
+    before = [model.name for model in study.models]
+    return set(before[: before.index(name)]) != set(names[: names.index(name)])
+
+
+def _full_order(study: StudySpec, order: Sequence[str]) -> list[str]:
+    models = {model.name: model for model in study.models}
+    for name in order:
+        if name not in models:
+            raise StudyError(f"'{name}' has no model.{suggest(name, models)}")
+    if len(set(order)) < len(order):
+        raise StudyError("It names a variable twice.")
+    listed = iter(order)
+    names = [next(listed) if name in order else name for name in models]
+    if names == list(models):
+        raise StudyError("It is the study's own order. List two or more covariates in another.")
+    treatments = {name for strategy in study.strategies for rule in strategy.rules for name in rule.targets}
+    for name, model in models.items():
+        if (name in treatments or model.at or not model.is_covariate) and _moves(study, name, names):
+            raise StudyError(
+                f"It changes what comes before '{name}', which would change the question. Only covariates that no "
+                "treatment, outcome or censoring separates can change places."
+            )
+    return names
+
+
+def _rewritten(problem: Problem, name: str, names: list[str]) -> Model:
+    study, model = problem.study, problem.family(name).model
+    if not _moves(study, name, names):
+        return model
+    before = [each.name for each in study.models]
+    was_earlier, is_earlier = before[: before.index(name)], names[: names.index(name)]
+    lost, terms = set(was_earlier) - set(is_earlier), []
+    for product in model.parsed.terms.products:
+        if not lost & _current(problem, product):
+            terms.append(_text(product))
+        elif len(product) == 1 and product[0].kind == "" and _has_memory(problem, product):
+            # A running function such as cummean(x) loses this interval's value, and keeps its past.
+            terms.append(f"lag({product[0].text})")
+    terms += [term for other in is_earlier if other not in was_earlier for term in _terms_for(problem, other)]
+    parsed = model.parsed
+    left = _quoted(name) if parsed.transform is None else f"{parsed.transform}({_quoted(name)})"
+    right = " + ".join(dict.fromkeys(terms if parsed.terms.intercept else ["0", *terms])) or "1"
+    dropped = _labels(problem, model, {label_key(term) for term in terms})
+    priors = {label: prior for label, prior in model.term_priors.items() if label_key(label) not in dropped}
+    keys = {key: getattr(model, key) for key in model.model_fields_set}
+    return Model(**keys | {"formula": f"{left} ~ {right}", "term_priors": priors})
+
+
+def _labels(problem: Problem, model: Model, kept: set[tuple[str, ...]]) -> set[tuple[str, ...]]:
+    """What ``term_priors`` may call the terms that the model no longer has, and their columns."""
+    gone = [t for t in problem.family(model.name).terms if t.kind != "intercept" and label_key(t.label) not in kept]
+    return {label_key(label) for term in gone for label in (term.label, *(each.label for each in term.columns))}
+
+
+def _terms_for(problem: Problem, name: str) -> list[str]:
+    """A variable enters in the form that the first model to use its current value alone gives it, or else plainly."""
+    time_varying = {problem.study.data.time, *(model.name for model in problem.study.models)}
+    for model in problem.study.models:
+        alone = [
+            _text(product)
+            for product in model.parsed.terms.products
+            if len(product) == 1 and _current(problem, product) & time_varying == {name}
+            if not _has_memory(problem, product)
+        ]
+        if alone:
+            return alone
+    family = problem.family(name)
+    return [f"C({_quoted(name)})" if isinstance(family, Levelled) and not family.value.is_text else _quoted(name)]
+
+
+def _nodes(problem: Problem, product: Product) -> list[Node]:
+    trees = [tree for factor in product for key, tree in factor.arguments.items() if key in ("x", "by")]
+    return [problem.cohort.scope.bind(tree).node for tree in trees]
+
+
+def _current(problem: Problem, product: Product) -> set[str]:
+    return set(checks.needed_now(problem.study, problem.cohort, _nodes(problem, product)))
+
+
+def _has_memory(problem: Problem, product: Product) -> bool:
+    return any(node.op in HISTORY_OPS for node in walk(_nodes(problem, product)))
+
+
+def _text(product: Product) -> str:
+    return ":".join(factor.text for factor in product)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"

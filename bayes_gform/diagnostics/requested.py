@@ -1,0 +1,46 @@
+"""The checks that a study asks for under ``[checks]``."""
+
+from collections.abc import Callable
+
+from bayes_gform.diagnostics.adherence import NotInDataError
+from bayes_gform.diagnostics.orders import Refit, other_orders
+from bayes_gform.diagnostics.predictive import predictive_check
+from bayes_gform.diagnostics.reordering import reordered
+from bayes_gform.diagnostics.verdict import Verdict, with_verdicts
+from bayes_gform.diagnostics.weighting import check_weighable, weighting
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.results.record import Record
+from bayes_gform.simulation.course import Course
+from bayes_gform.simulation.draws import DrawSource
+from bayes_gform.simulation.simulator import Simulator
+from bayes_gform.workers import Workers
+
+
+def validate_orders(simulator: Simulator) -> None:
+    """An order that cannot be used is an error before any sampling, not a missing table after it."""
+    for order in simulator.problem.study.checks.orders:
+        reordered(simulator, order)
+
+
+def unweighable_regimes(simulator: Simulator) -> list[str]:
+    """What can be said before sampling of the regimes that the weighted cross-check will leave out."""
+    notes = []
+    for strategy in simulator.strategies if simulator.problem.study.checks.weighting else ():
+        try:
+            check_weighable(Course(simulator.problem, strategy))
+        except NotInDataError as reason:
+            notes.append(f"The regime '{strategy.name}' cannot be weighted: {reason}.")
+    return notes
+
+
+def with_requested_checks(
+    record: Record, posterior: Posterior, source: DrawSource, workers: Workers, refit: Refit
+) -> Record:
+    wanted, checks = source.simulator.problem.study.checks, dict[str, Callable[[], Verdict]]()
+    if wanted.predictive:
+        checks["each model's fit"] = lambda: predictive_check(source)
+    if wanted.weighting:
+        checks["the weighted estimates"] = lambda: weighting(record, source, workers)
+    if wanted.orders:
+        checks["other covariate orders"] = lambda: other_orders(record, posterior, source, workers, refit)
+    return with_verdicts(record, checks)
