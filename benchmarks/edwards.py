@@ -46,17 +46,17 @@ def estimate(frame: pd.DataFrame, **assumptions: Any) -> dict[str, float]:
 
 def _cells(world: World, frame: pd.DataFrame, rng: np.random.Generator) -> Iterator[Cell]:
     hidden = functools.partial(hide, frame, world, rng=rng)
+    if world.u_effect:
+        for share in SHARES_MISSING:
+            yield UNMEASURED, f"{share:.0%} missing", "at random", hidden(Missingness(share, u_odds_ratio=1 / 3)), {}
+        return
     for share in SHARES_MISSING:
-        data = f"{share:.0%} missing"
-        if world.u_effect:
-            yield UNMEASURED, data, "at random", hidden(Missingness(share, u_odds_ratio=1 / 3)), {}
-            continue
-        yield AT_RANDOM, data, "at random", hidden(Missingness(share)), {}
-        selected = hidden(Missingness(share, cause_odds_ratio=ODDS_RATIO))
-        yield BY_CAUSE, data, "at random", selected, {}
-        missing = {"formula": "X + Z", "odds_ratio": {"1": ODDS_RATIO}}
-        yield BY_CAUSE, data, f"odds ratio {ODDS_RATIO:g}", selected, {"missing": missing}
-    for sensitivity, specificity in () if world.u_effect else RATES:
+        yield AT_RANDOM, f"{share:.0%} missing", "at random", hidden(Missingness(share)), {}
+    selected = hidden(Missingness(0.5, cause_odds_ratio=ODDS_RATIO))
+    yield BY_CAUSE, "50% missing", "at random", selected, {}
+    missing = {"formula": "X + Z", "odds_ratio": {"1": ODDS_RATIO}}
+    yield BY_CAUSE, "50% missing", f"odds ratio {ODDS_RATIO:g}", selected, {"missing": missing}
+    for sensitivity, specificity in RATES:
         data, recorded = f"Se {sensitivity}, Sp {specificity}", misclassify(frame, sensitivity, specificity, rng)
         yield MISCLASSIFIED, data, "standard", recorded, {}
         rates = {"cause": "1", "sensitivity": sensitivity, "specificity": specificity}
@@ -66,7 +66,7 @@ def _cells(world: World, frame: pd.DataFrame, rng: np.random.Generator) -> Itera
 def analyse(world: str, cohort: int) -> list[Row]:
     """One cohort in full, and then as each cell of its tables spoils it."""
     rng = np.random.default_rng([list(WORLDS).index(world), cohort])
-    frame = draw_cohort(WORLDS[world], rng)
+    frame = draw_cohort(WORLDS[world], rng).astype({"id": str})
     cells = [("", "full", "standard", frame, {}), *_cells(WORLDS[world], frame, rng)]
     return [
         {"table": table, "data": data, "analysis": analysis} | estimate(spoilt, **assumptions)

@@ -33,4 +33,4 @@ def test_corrections_come_nearer_the_full_data_and_reach_the_tables():
     misclassified, selected = error[edwards.MISCLASSIFIED, "Se 0.6, Sp 0.9"], error[edwards.BY_CAUSE, "50% missing"]
     assert misclassified["corrected"] < misclassified["standard"] / 2
     assert selected["odds ratio 3"] < selected["at random"] / 2
-    assert edwards.tables(rows.assign(cohort=0)).count("| 75% missing |") == 4
+    assert edwards.tables(rows.assign(cohort=0)).count("| 50% missing |") == 4
