@@ -1,5 +1,7 @@
 """What the continuous families share: a response that may be transformed, a location, a spread and a range."""
 
+import math
+
 import numpy as np
 
 from bayes_gform.families.base import Family, Setting, lognormal
@@ -16,11 +18,14 @@ class Continuous(Family):
         """The regression of the transformed response, with its location and log spread as the first predictors."""
         x, rows = var(self.name), rows or self.gate.fitted
         response = self.transformed(x)
-        observed = setting.cohort.history.value(response)[setting.cohort.history.holds(rows)]
+        history = setting.cohort.history
+        values, observed = history.matrix([x, response], np.flatnonzero(history.holds(rows)))
         spread = float(observed.std()) or 1.0
-        self.location = self.predictor(response_mean=float(observed.mean()), response_sd=spread)
+        centre = float(observed.mean())
+        # With no intercept the terms must carry the response's level too, so their priors have to reach that far.
+        reach = spread if self.model.parsed.terms.intercept else math.hypot(centre, spread)
+        self.location = self.predictor(response_mean=centre, response_sd=reach)
         self.log_sd = self.scalar("sigma", "log", lognormal(spread, 2.5), role="coefficient")
-        values = setting.observed()
         self.limits = (float(values.min()), float(values.max())) if self.model.clip is True else self.model.clip
         # A root's density has no finite Jacobian at 0, where the draws have a point mass instead.
         of_root = apply("where", x > 0, ZERO - apply("log", response * 2), 0)

@@ -5,8 +5,10 @@ import numpy as np
 from bayes_gform.families.base import Family, Setting, lognormal
 from bayes_gform.families.likelihood import Likelihood, expit, log_expit
 from bayes_gform.families.regression import Regression
-from bayes_gform.formulas.nodes import Node, apply, var
+from bayes_gform.formulas.nodes import Node, apply, var, where
 from bayes_gform.study.model import Model
+
+_LARGE_MEAN = 1e5
 
 
 class PoissonCounts(Likelihood):
@@ -45,7 +47,14 @@ class Poisson(Family):
         return (x >= 0) & (x < np.inf) & apply("floor", x).equals(x)
 
     def draw(self) -> Node:
-        return self.noise("poisson", apply("exp", self.checked(self.log_mean)))
+        return self.count(apply("exp", self.checked(self.log_mean)))
+
+    def count(self, mean: Node) -> Node:
+        """A Poisson draw. Its cost grows with the mean, and past ``_LARGE_MEAN`` a normal one cannot be told from it."""
+        rounded = apply("floor", mean + apply("sqrt", mean) * self.noise("normal") + 0.5)
+        drawn = where(mean < _LARGE_MEAN, self.noise("poisson", apply("min", mean, _LARGE_MEAN)), rounded)
+        message = f"In the model for '{self.name}', the counts run away. Write a lag of a count as log(1 + lag(x))"
+        return Node("checked", (drawn, mean, self.gate.applies), message)
 
 
 class NegativeBinomial(Poisson):
@@ -57,4 +66,4 @@ class NegativeBinomial(Poisson):
 
     def draw(self) -> Node:
         shape = apply("exp", self.log_shape.node)
-        return self.noise("poisson", apply("exp", self.checked(self.log_mean)) * self.noise("gamma", shape) / shape)
+        return self.count(apply("exp", self.checked(self.log_mean)) * self.noise("gamma", shape) / shape)

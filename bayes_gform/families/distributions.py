@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from bayes_gform.errors import StudyError
+from bayes_gform.families.likelihood import to_link
 from bayes_gform.study.priors import Prior
 
 _Z = NormalDist().inv_cdf(0.975)
 # A compiled PyTensor function keeps its state between calls, and chains run on several threads.
 _ONE_AT_A_TIME = threading.Lock()
+# These graphs are tiny, and compiling them would take longer than all their calls.
+_MODE = "FAST_COMPILE"
 
 
 class Distribution(ABC):
@@ -42,7 +45,9 @@ class Gaussian(Distribution):
     of_log: bool = False
 
     def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("Gaussian priors are handled together, as a vector")
+        z = ((np.log(x) if self.of_log else x) - self.mean) / self.sd
+        value, slope = -0.5 * z * z - math.log(self.sd * math.sqrt(2 * math.pi)), -z / self.sd
+        return (value - np.log(x), (slope - 1) / x) if self.of_log else (value, slope)
 
     def quantile(self, probability: Any) -> Any:
         from scipy.special import ndtri
@@ -82,9 +87,13 @@ class Beta(Distribution):
     high = 1.0
 
     def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        a, b = self.a, self.b
+        value, slope = self.log_density_of_logit(to_link(x, "logit"))
+        return value - np.log(x * (1 - x)), (slope - 1 + 2 * x) / (x * (1 - x))
+
+    def log_density_of_logit(self, logit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        a, b, minus_log_rest = self.a, self.b, np.logaddexp(0, logit)
         constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
-        return constant + (a - 1) * np.log(x) + (b - 1) * np.log1p(-x), (a - 1) / x - (b - 1) / (1 - x)
+        return constant + a * logit - (a + b) * minus_log_rest, (a + b) * np.exp(-minus_log_rest) - b
 
     def quantile(self, probability: Any) -> Any:
         from scipy.special import betaincinv
@@ -117,17 +126,34 @@ class FromPyMC(Distribution):
         import pymc as pm
         import pytensor
         import pytensor.tensor as pt
+        from pymc.distributions.shape_utils import change_dist_size
         from pymc.distributions.transforms import _default_transform
+        from pymc.pytensorf import rvs_in_graph
 
         self._distribution = distribution
         x = pt.dvector()
-        log_density = pm.logp(distribution, x)
-        self._density = pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)], mode="FAST_COMPILE")
-        self._sorted_draws = np.sort(pm.draw(distribution, 20_000, random_seed=0))
+        try:
+            log_density = pm.logp(distribution, x)
+            self._sorted_draws = np.sort(pm.draw(change_dist_size(distribution, 20_000), random_seed=0, mode=_MODE))
+        except NotImplementedError:
+            raise StudyError(
+                'A PyMC prior must be a proper distribution that PyMC has a density for. For no prior, write "flat".'
+            ) from None
+        if rvs_in_graph(log_density):
+            raise StudyError(
+                "A PyMC prior must have numbers as its parameters, not other distributions. For a learned spread, "
+                "use horseshoe(), s() or (1 | group), or extend the model from build_model()."
+            )
+        slope = pt.grad(log_density.sum(), x, disconnected_inputs="ignore")
+        self._density = pytensor.function([x], [log_density, slope], mode=_MODE)
+        try:
+            self._quantile = pytensor.function([x], pm.icdf(distribution, x), mode=_MODE)
+        except NotImplementedError:
+            self._quantile = None
         if (transform := _default_transform(distribution.owner.op, distribution)) is not None:
             ends = transform.backward(pt.as_tensor(np.array([-800.0, 800.0])), *distribution.owner.inputs)
             with np.errstate(all="ignore"):
-                self.low, self.high = sorted(float(end) for end in ends.eval(mode="FAST_COMPILE"))
+                self.low, self.high = sorted(float(end) for end in ends.eval(mode=_MODE))
 
     def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with _ONE_AT_A_TIME:
@@ -135,7 +161,10 @@ class FromPyMC(Distribution):
         return value.reshape(x.shape), slope.reshape(x.shape)
 
     def quantile(self, probability: Any) -> Any:
-        return np.interp(probability, np.linspace(0, 1, len(self._sorted_draws)), self._sorted_draws)
+        if self._quantile is None:
+            return np.interp(probability, np.linspace(0, 1, len(self._sorted_draws)), self._sorted_draws)
+        with _ONE_AT_A_TIME:
+            return self._quantile(np.ravel(probability)).reshape(np.shape(probability))
 
     def to_pymc(self, pm: Any, name: str) -> Any:
         from pymc.distributions.shape_utils import change_dist_size

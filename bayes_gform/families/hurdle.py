@@ -14,7 +14,10 @@ from bayes_gform.study.model import Model
 
 class Hurdle(Continuous):
     support = "0 or more"
-    transform = "log"
+
+    @property
+    def transform(self) -> str:
+        return "log"
 
     def describe(self, setting: Setting) -> tuple[Regression, ...]:
         positive = var(self.name) > 0

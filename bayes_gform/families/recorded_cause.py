@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_gform.families.likelihood import Likelihood, expit, log_expit, log_softmax
+from bayes_gform.families.likelihood import Likelihood, Objective, Rows, expit
 
 START_OF_A_RATE = 0.75
 """The prior quantile at which a learned rate starts. Vague priors' medians lie on the forbidden line Se + Sp = 1."""
@@ -43,41 +43,37 @@ class RecordedCause(Likelihood):
     confusion: bool
     can_separate = True
 
-    def _split(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        selection_ends = self.causes - 1 + (self.causes + 1) * self.selection
-        return eta[: self.causes - 1], eta[self.causes - 1 : selection_ends], eta[selection_ends:]
+    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._records(eta, responses)[:2]
 
     def matrix(self, eta: np.ndarray) -> np.ndarray:
         if not self.confusion or not eta.shape[1]:
             return np.eye(self.causes)
-        return confusion_matrix(expit(self._split(eta)[2][:, 0]).reshape(self.causes, -1))
+        return confusion_matrix(expit(eta[-self.causes * (self.causes - 1) :, 0]).reshape(self.causes, -1))
 
     def joint(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
         """The probability of each true cause together with the record, as causes by rows."""
-        cause, selection, _ = self._split(eta)
-        recorded, validated = responses.astype(int)
-        joint = np.exp(log_softmax(cause)) * np.where(recorded < 0, 1.0, self.matrix(eta)[:, recorded])
-        if self.selection:
-            joint *= np.exp(log_expit((selection[0] + selection[1:]) * np.where(recorded < 0, 1, -1)))
-        return joint * ((validated < 0) | (validated == np.arange(self.causes)[:, None]))
+        return self._records(eta, responses)[2]
 
-    def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cause, selection, shares = self._split(eta)
-        recorded = responses[0].astype(int)
-        joint = self.joint(eta, responses)
-        total = joint.sum(axis=0)
-        # Each derivative is that of the complete data, averaged over the true cause's posterior.
-        posterior = joint / total
-        slopes = [(posterior - np.exp(log_softmax(cause)))[1:]]
-        if self.selection:
-            by_cause = posterior * ((recorded < 0) - expit(selection[0] + selection[1:]))
-            slopes += [by_cause.sum(axis=0, keepdims=True), by_cause]
-        if self.confusion:
-            chances, number = expit(shares[:, :1]).reshape(self.causes, -1, 1), np.arange(self.causes - 1)[:, None]
-            for true in range(self.causes):
-                place = np.where(recorded < 0, -1, np.argsort(recorded_order(true, self.causes))[recorded])
-                slopes.append(posterior[true] * ((place == number) - chances[true] * (place >= number)))
-            if self.causes == 2 and chances.sum() <= 1:
-                # Below this line the labels are swapped, and fit the records equally well.
-                total = np.zeros_like(total)
-        return np.log(total), np.concatenate(slopes)
+    def summed(self, rows: Rows) -> Objective:
+        return _FusedRecords(self, rows)
+
+    def _records(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        from bayes_gform.families.cause_kernels import records
+
+        arrays = (np.ascontiguousarray(each, dtype=float) for each in (eta, responses))
+        return records(*arrays, self.causes, self.selection, self.confusion)
+
+
+class _FusedRecords(Objective):
+    def __init__(self, likelihood: RecordedCause, rows: Rows) -> None:
+        from bayes_gform.families.cause_kernels import summed
+
+        super().__init__(likelihood, rows)
+        owners = np.repeat(np.arange(len(rows.designs)), [len(design) for design in rows.designs])
+        arrays = (np.concatenate(rows.designs), owners, rows.offsets, rows.responses, rows.weights)
+        self._summed = summed
+        self._data = (*map(np.ascontiguousarray, arrays), likelihood.causes, likelihood.selection, likelihood.confusion)
+
+    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._summed(np.ascontiguousarray(coefficients), *self._data)

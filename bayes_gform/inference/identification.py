@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gform.errors import first_few
+from bayes_gform.families.counts import OverdispersedCounts, PoissonCounts
 from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.mode import Mode
 from bayes_gform.inference.standardise import orthonormaliser
@@ -87,7 +88,8 @@ def separating_terms(block: Block, unpenalised: Mode) -> list[str]:
 
 
 def lacks_events(block: Block) -> bool:
-    """Whether a discrete response never varies."""
+    """Whether a discrete response never varies. A count that is constant but not 0 still has a finite rate."""
     responses = block.rows.responses[0]
     is_plain = block.regression.likelihood.can_separate and block.prior.is_intercept.any()
-    return bool(is_plain and len(responses) and np.ptp(responses) == 0 and responses[0] in (0, 1))
+    is_count = isinstance(block.regression.likelihood, PoissonCounts | OverdispersedCounts)
+    return bool(is_plain and len(responses) and np.ptp(responses) == 0 and (responses[0] == 0 or not is_count))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_gform.errors import FitError, StudyError
-from bayes_gform.families.distributions import Distribution
+from bayes_gform.families.distributions import Beta, Distribution
 from bayes_gform.families.likelihood import expit, log_expit
 from bayes_gform.families.likelihood import to_link as to_link
 from bayes_gform.families.recorded_cause import START_OF_A_RATE
@@ -35,6 +35,9 @@ class Marginal:
 
     def at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The coefficients and their derivatives, then each coordinate's log density and its derivative."""
+        if isinstance(self.distribution, Beta) and self.link == "logit":
+            # The commonest case by far, and one in which the coordinate is the coefficient.
+            return x, self.units, *self.distribution.log_density_of_logit(x)
         low, high = self.distribution.low, self.distribution.high
         with np.errstate(all="ignore"):
             if math.isfinite(low) and math.isfinite(high):
@@ -73,7 +76,8 @@ class Shrinkage:
     """Coefficients whose prior spread is learned: smooths, site effects and the horseshoe.
 
     A member's spread is the product of the scales that ``incidence`` marks, held below the slab whose precision is
-    ``floor``. Each scale has a half Student's t prior, with degrees of freedom ``df`` and width ``widths``.
+    ``floor``. Each scale has a half Student's t prior, with degrees of freedom ``df`` and width ``widths``. Times
+    its ``units``, a scale is on the response's own scale.
     """
 
     members: np.ndarray
@@ -82,6 +86,7 @@ class Shrinkage:
     df: np.ndarray
     widths: np.ndarray
     labels: tuple[str, ...]
+    units: np.ndarray
 
     def precision(self, log_scales: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(-2 * log_scales @ self.incidence.T, 200)) + self.floor
@@ -127,9 +132,14 @@ class BlockPrior:
             used = shrinkage.incidence[stays].any(axis=0)
             labels = tuple(label for label, kept in zip(shrinkage.labels, used, strict=True) if kept)
             parts = shrinkage.members[stays], shrinkage.incidence[np.ix_(stays, used)], shrinkage.floor[stays]
-            shrinkage = Shrinkage(*parts, shrinkage.df[used], shrinkage.widths[used], labels) if stays.any() else None
+            scales = shrinkage.df[used], shrinkage.widths[used], labels, shrinkage.units[used]
+            shrinkage = Shrinkage(*parts, *scales) if stays.any() else None
         marginals = tuple(each for each in self.marginals if not self.droppable[each.indices].all())
         return replace(self, precision=self.precision * ~self.droppable, marginals=marginals, shrinkage=shrinkage)
+
+    def own_scales(self, log_scales: np.ndarray) -> np.ndarray:
+        """The learned scales as they are reported, along the last axis."""
+        return np.exp(log_scales) * (self.shrinkage.units if self.shrinkage else 1)
 
     def constrain(self, x: np.ndarray) -> np.ndarray:
         """Coordinates to standardised coefficients, along the last axis."""

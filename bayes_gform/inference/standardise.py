@@ -66,7 +66,7 @@ class PriorBuilder:
 
     size: int
     marginals: dict[tuple[object, ...], list[tuple[int, float]]] = field(default_factory=lambda: defaultdict(list))
-    scales: list[tuple[str, float, float, list[int]]] = field(default_factory=list)
+    scales: list[tuple[str, float, float, float, list[int]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.mean, self.precision, self.floor = np.zeros((3, self.size))
@@ -81,15 +81,16 @@ class PriorBuilder:
         else:
             self.marginals[distribution, link, bool(self.droppable[index])].append((index, unit))
 
-    def learn_spread(self, label: str, members: list[int]) -> None:
-        self.scales.append((label, 3, 1, members))
+    def learn_spread(self, label: str, members: list[int], unit: float) -> None:
+        self.scales.append((label, 3, 1, unit, members))
         self.droppable[members] = False
 
     def horseshoe(self, prior: Prior, members: dict[int, str], unit_error: float) -> None:
         """Piironen and Vehtari's regularised horseshoe, with the default prior as its slab."""
         expected = min(prior.arguments[0], len(members) - 0.5)
-        self.scales.append((f"{prior} scale", 1, expected / (len(members) - expected) * unit_error, list(members)))
-        self.scales += [(f"local scale of {label}", 1, 1, [index]) for index, label in members.items()]
+        width = expected / (len(members) - expected) * unit_error
+        self.scales.append((f"{prior} scale", 1, width, 1, list(members)))
+        self.scales += [(f"local scale of {label}", 1, 1, 1, [index]) for index, label in members.items()]
         self.floor[list(members)] = SLOPE_SD**-2
 
     def finish(self) -> BlockPrior:
@@ -99,12 +100,11 @@ class PriorBuilder:
         )
         shrinkage = None
         if self.scales:
-            labels, df, widths, groups = zip(*self.scales, strict=True)
+            labels, df, widths, units, groups = zip(*self.scales, strict=True)
             members = np.unique(np.concatenate(groups))
             incidence = np.column_stack([np.isin(members, group) for group in groups]) * 1.0
-            shrinkage = Shrinkage(
-                members, incidence, self.floor[members], np.array(df, float), np.array(widths, float), labels
-            )
+            scales = np.array(df, float), np.array(widths, float), labels, np.array(units, float)
+            shrinkage = Shrinkage(members, incidence, self.floor[members], *scales)
         return BlockPrior(
             self.mean, self.precision, self.droppable, self.assumed, self.is_intercept, marginals, shrinkage
         )
@@ -161,7 +161,7 @@ def standardise(
             learned = [index for index, prior in zip(indices, stated[part], strict=True) if prior is None]
         if learned:
             which = term.columns[0].label.removesuffix("[1]") if term.kind == "smooth" else term.label
-            priors.learn_spread(f"spread of {which}", learned)
+            priors.learn_spread(f"spread of {which}", learned, predictor.response_sd)
         for index, column, prior, unit in zip(indices, term.columns, stated[part], np.diag(transform), strict=True):
             priors.is_intercept[index] = term.kind == "intercept"
             if index in learned:
