@@ -15,14 +15,15 @@ kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"cont
 summing_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 inlined = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True)
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this to a float leaves its nearest integer in the lowest bits.
-_ROUNDER = 1.5 * 2.0**52
-_EXP = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
-_EXP32 = tuple(np.float32(term) for term in _EXP[-8:])
-_ATANH = tuple(2 / power for power in range(17, 0, -2))
-_ATANH32 = tuple(np.float32(term) for term in _ATANH[-7:])
-_SINE = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(15, 0, -2))
+ROUNDER = 1.5 * 2.0**52
+BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_EXP32 = tuple(np.float32(term) for term in EXP_SERIES[-8:])
+ATANH_SERIES = tuple(2 / power for power in range(17, 0, -2))
+_ATANH32 = tuple(np.float32(term) for term in ATANH_SERIES[-7:])
+SINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(15, 0, -2))
 
 
 @intrinsic
@@ -46,10 +47,10 @@ def _polynomial(x: Any, terms: tuple[Any, ...]) -> Any:
 @inlined
 def exp(x: float) -> float:
     """Within 1e-14 of the true value, relatively, for x between -708 and 709; 0 and infinity beyond."""
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    power = shifted - _ROUNDER
+    shifted = x * (1 / math.log(2)) + ROUNDER
+    power = shifted - ROUNDER
     scale = reinterpret((reinterpret(shifted, np.int64) + 1023) << 52, np.float64)
-    value = _polynomial(x - power * _LN2_HIGH - power * _LN2_LOW, _EXP) * scale
+    value = _polynomial(x - power * LN2_HIGH - power * LN2_LOW, EXP_SERIES) * scale
     value = 0.0 if x < -708.0 else value
     return np.inf if x > 709.0 else value
 
@@ -58,16 +59,16 @@ def exp(x: float) -> float:
 def log(x: float) -> float:
     """For positive, finite x only."""
     bits = reinterpret(x, np.int64)
-    power = (bits - 0x3FE6A09E667F3BCD) >> 52
+    power = (bits - BITS_OF_ROOT_HALF) >> 52
     mantissa = reinterpret(bits - (power << 52), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return np.int32(power) * math.log(2) + ratio * _polynomial(ratio * ratio, _ATANH)
+    return np.int32(power) * math.log(2) + ratio * _polynomial(ratio * ratio, ATANH_SERIES)
 
 
 @inlined
 def sine(x: float) -> float:
     """For x between -pi / 2 and pi / 2 only."""
-    return x * _polynomial(x * x, _SINE)
+    return x * _polynomial(x * x, SINE_SERIES)
 
 
 @inlined

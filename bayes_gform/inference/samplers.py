@@ -91,7 +91,7 @@ def _collect(
 ) -> BlockDraws:
     """Judge convergence on all the draws, and keep ``keep`` of them, evenly spaced."""
     prior = point.prior if point else block.prior
-    values = np.concatenate([block.own_scale(prior.constrain(x)), np.exp(log_scales)], axis=-1)
+    values = np.concatenate([block.own_scale(prior.constrain(x)), prior.own_scales(log_scales)], axis=-1)
     statistics = {**(statistics or {}), "log_prior": prior.log_density(x, log_scales)}
     chosen = np.linspace(0, x.shape[1], keep or x.shape[1], endpoint=False).astype(int)
     return BlockDraws(

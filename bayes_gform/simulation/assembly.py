@@ -24,12 +24,20 @@ _LATTICE_ROOTS = (2, 3, 7, 13, 19, 29, 31, 43, 53, 59, 71, 73)
 class Program:
     """One regime, ready to run.
 
-    ``terms`` is a sparse matrix, as (interval x term, coefficient, factor), from a draw's coefficients to the weights of
-    the linear terms. The coefficients are those of ``keys``, end to end. ``slots`` numbers the tallies of each kind.
+    ``sections`` bounds the instructions of the set-up, the first interval and the later ones. ``atoms`` lists the
+    linear terms' registers, and ``times`` holds the functions of time by interval.
+    ``terms`` is a sparse matrix, as (interval x term, coefficient, factor), from a draw's coefficients to the weights
+    of the linear terms. The coefficients are those of ``keys``, end to end. ``slots`` numbers the tallies of each kind.
     """
 
     regime: str
-    arrays: tuple[np.ndarray, ...]
+    instructions: np.ndarray
+    sections: tuple[int, ...]
+    atoms: np.ndarray
+    times: np.ndarray
+    streams: np.ndarray
+    strides: np.ndarray
+    kept_index: np.ndarray
     registers: int
     constants: Mapping[int, float]
     inputs: tuple[Node, ...]
@@ -42,8 +50,7 @@ class Program:
     @property
     def cost(self) -> int:
         """Roughly the arithmetic for one path in one interval, in instructions."""
-        instructions, sections = self.arrays[:2]
-        later = instructions[sections[2] :]
+        later = self.instructions[self.sections[2] :]
         return len(later) + int(later[later[:, 0] == Op.LINEAR, 4].sum()) // 3
 
     def count(self, kind: str) -> int:
@@ -53,7 +60,7 @@ class Program:
 def assemble(
     course: Course, tallies: Sequence[Tally], times: np.ndarray, kept: np.ndarray, widths: Mapping[str, int]
 ) -> Program:
-    """``kept`` lists the intervals at which means are taken, and ``widths`` gives each predictor's count of coefficients."""
+    """``kept`` lists the intervals at which means are taken, and ``widths`` counts each predictor's coefficients."""
     return _Assembler(Lowering(course, times), list(dict.fromkeys(tallies)), widths).program(kept)
 
 
@@ -84,7 +91,8 @@ class _Assembler:
                 lowering.lower(Node("var", value=model.name), phase)
         outputs = [self._outputs(phase) for phase in phases]
         updates = lowering.state_updates()
-        for index, phase in enumerate(phases):
+        # The later intervals number the checks, since the first skips the models whose first value is observed.
+        for index, phase in reversed(list(enumerate(phases))):
             outputs[index] += [(Op.CHECK, self._number("check", c.message), (c.probe, c.active)) for c in phase.checks]
         roots = [
             [*(n for _, _, nodes in outputs[index] for n in nodes), *(u[index] for u in updates.values())]
@@ -95,7 +103,8 @@ class _Assembler:
         for node in everything:
             if not varies_itself(node) and all(arg in static for arg in node.args):
                 static[node] = None
-        for node in [*(Node("state", value=source) for source in updates), *static]:
+        # Loads come first, which leaves the arithmetic in one run to fuse.
+        for node in [*(Node("state", value=source) for source in updates), *sorted(static, key=lambda n: bool(n.args))]:
             self.register[node] = self._allocate()
             if node in static:
                 self._emit(node, np.arange(1))
@@ -123,7 +132,7 @@ class _Assembler:
     def _section(
         self, outputs: list[tuple[Op, int, tuple[Node, ...]]], updates: dict[Node, Node], used_in: np.ndarray
     ) -> None:
-        """Each output follows its inputs at once, and a register is reused after its last reader: both keep the cache warm."""
+        """Each output follows its inputs at once, and a register is reused after its last reader."""
         lasting = set(self.register)
         updates = {state: new for state, new in updates.items() if new is not state}
         # States are replaced all at once, so one that is read by another's update is first copied aside.
@@ -144,7 +153,6 @@ class _Assembler:
 
         for index in range(-1, len(nodes)):
             if index >= 0:
-                # The result never shares a register with an operand, which would stop the loop from being vectorised.
                 self.register[nodes[index]] = self._allocate()
                 self._emit(nodes[index], used_in)
                 release(nodes[index].args)
@@ -206,9 +214,9 @@ class _Assembler:
         kept_index[kept] = np.arange(len(kept))
         arrays = (
             np.array(self.instructions, dtype=np.uint32).reshape(-1, 5),
-            np.array(sections),
+            tuple(sections),
             np.array(self.atoms, dtype=np.uint64),
-            lowering.clock.matrix(list(self.numbers["timed"]), np.arange(steps)),  # type: ignore[arg-type]
+            lowering.clock.matrix(list(self.numbers["timed"]), np.arange(steps)).T.copy(),  # type: ignore[arg-type]
             np.array([int.from_bytes(hashlib.sha256(each.encode()).digest()[:8]) for each in streams], dtype=np.uint64),
             np.array([math.isqrt(roots.get(each, 0) << 128) % 2**64 for each in streams], dtype=np.uint64),
             kept_index,
@@ -221,7 +229,7 @@ class _Assembler:
         )
         return Program(
             lowering.course.strategy.name,
-            arrays,
+            *arrays,
             self.registers,
             self.constants,
             tuple(self.numbers["input"]),  # type: ignore[arg-type]

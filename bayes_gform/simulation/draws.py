@@ -1,5 +1,6 @@
 """Simulates many draws, with as many paths as their intervals need."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,8 +18,8 @@ from bayes_gform.workers import Workers, generator
 NOISE_SHARE = math.sqrt(1.02**2 - 1)
 """Noise with this share of the posterior's standard deviation widens an interval by 2%."""
 
-MOST_WORK = 1e12
-"""The automatic number of paths stops at this many instructions, in all draws together: about a minute on two cores."""
+MOST_WORK = 3e11
+"""The automatic number of paths stops at this many instructions, in all draws together: a minute or so of one core."""
 
 MOST_PATHS_A_DRAW = 200_000
 POINT_PATHS = 100_000
@@ -72,7 +73,13 @@ class DrawSource:
 
 def _simulate_batch(source: DrawSource, task: tuple[Sequence[int], int, int]) -> Curves:
     indices, paths, repeat = task
-    return Curves.stack([source.curves(index, paths, repeat) for index in indices])
+    simulator, parts = source.simulator, []
+    for imputed_set, its_indices in itertools.groupby(indices, lambda index: int(source.set_of_draw[index])):
+        draws = [source.draw(index, repeat) for index in its_indices]
+        parts.append(simulator.curves_of_each(simulator.runners(imputed_set), draws, paths))
+    return Curves(
+        np.concatenate([each.values for each in parts]), np.concatenate([each.hazard_ratios for each in parts])
+    )
 
 
 def simulate_many(
@@ -154,7 +161,8 @@ def choose_paths(simulator: Simulator, draws: int, pilot: Callable[[int, int], C
         noise = np.mean((first - second) ** 2, axis=0) / 2
         spread = np.maximum((first.var(axis=0) + second.var(axis=0)) / 2 - noise, noise / 100)
         # The margin allows for the error of so small a pilot.
-        excess = 1.3 * np.max(noise / spread, where=noise > 1e-24, initial=0) / NOISE_SHARE**2 if noise.any() else 0
+        is_noisy = noise > 1e-24
+        excess = 1.3 * np.max(noise[is_noisy] / spread[is_noisy], initial=0) / NOISE_SHARE**2
         if excess <= 1 or paths == most:
             return paths, excess > 1.3
         paths = min(most, max(paths + 1, math.ceil(paths * min(excess, 8))))
@@ -165,10 +173,9 @@ def simulate_posterior(source: DrawSource, simulations: int | None, workers: Wor
     check_size(simulator, len(source))
     few = np.unique(np.linspace(0, len(source) - 1, _PILOT_DRAWS).astype(int)).tolist()
     if simulations is None:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            paths, is_capped = choose_paths(
-                simulator, len(source), lambda paths, repeat: simulate_many(source, few, paths, workers, repeat)
-            )
+        paths, is_capped = choose_paths(
+            simulator, len(source), lambda paths, repeat: simulate_many(source, few, paths, workers, repeat)
+        )
     else:
         paths, is_capped = paths_for(simulator, simulations), False
     description = f"Simulating {paths * simulator.problem.cohort.people:,} paths a draw" if progress else None

@@ -6,18 +6,19 @@ An instruction is five integers: the operation, the register or slot that it wri
 from enum import IntEnum, auto
 
 LANES = 128
-"""Paths that go through each instruction together. A model's registers then fit the processor's first cache."""
+"""Paths that go through the intervals together. Their states then fit the processor's first cache."""
 
 BINS = 4096
 """A quantile is read from a histogram, whose bins are under 1/2000 of the observed 5 to 95% range at its centre."""
 
 
 class Op(IntEnum):
+    """``fusing`` compiles those before ``FUSED``, which calls the result. The machine runs the rest itself."""
+
     ADD = auto()
     SUB = auto()
     MUL = auto()
     DIV = auto()
-    POW = auto()
     FLOOR = auto()
     LT = auto()
     LE = auto()
@@ -26,7 +27,6 @@ class Op(IntEnum):
     OR = auto()
     WHERE = auto()
     MISSING = auto()
-    LOG = auto()
     EXP = auto()
     SQRT = auto()
     ABS = auto()
@@ -39,17 +39,20 @@ class Op(IntEnum):
     LINEAR = auto()
     COPY = auto()
     TIMED = auto()
-    INPUT = auto()
-    WEIGHT = auto()
-    LATTICE = auto()
     UNIFORM = auto()
     NORMAL = auto()
-    GAMMA = auto()
-    POISSON = auto()
-    TRUNCATED_NORMAL = auto()
     CHECK = auto()
     SUM = auto()
     MEAN = auto()
+    FUSED = auto()
+    POW = auto()
+    LOG = auto()
+    INPUT = auto()
+    WEIGHT = auto()
+    LATTICE = auto()
+    GAMMA = auto()
+    POISSON = auto()
+    TRUNCATED_NORMAL = auto()
     HISTOGRAM = auto()
     RECORD = auto()
     CALL = auto()

@@ -120,8 +120,7 @@ class Lowering:
         if op == "var":
             return self.lower(self.course.definitions[node.value], phase)
         if op == "lag" and phase.is_first:
-            fill = self.lower(args[1], phase)
-            return where(observed(lag(ONE)), observed(node), fill) if self.has_past and _is_in_data(node) else fill
+            return self._earlier(node, 0) if self.has_past and _is_in_data(node) else self.lower(args[1], phase)
         if op in ("lag", "previous"):
             return ZERO if phase.is_first else self._state(args[0])
         if op in HISTORY_OPS:
@@ -135,6 +134,17 @@ class Lowering:
         if op == "checked":
             return self._checked(node.value, phase, *lowered)
         return self._linear(node.value, lowered) if op == "predictor" else rebuild(node, lowered)
+
+    def _earlier(self, node: Node, rows: int) -> Node:
+        """A graph so many rows before baseline: from the data, except for first values that are simulated."""
+        if node.op == "lag":
+            fill = self._earlier(node.args[1], rows) if rows else self.lower(node.args[1], self.first)
+            return where(observed(_lagged(ONE, rows + 1)), self._earlier(node.args[0], rows + 1), fill)
+        if node.op == "baseline":
+            return self.lower(node, self.first)
+        if node.op in ELEMENTWISE and any(each.op == "baseline" for each in walk([node])):
+            return rebuild(node, [self._earlier(arg, rows) for arg in node.args])
+        return node if node.op == "const" else observed(_lagged(node, rows))
 
     def _timed(self, node: Node, phase: Phase) -> Node:
         values = self.clock.value(node)[:1] if phase.is_first else self.clock.value(node)[min(1, self.steps - 1) :]
@@ -180,6 +190,12 @@ class Lowering:
             if atoms:
                 node = Node("linear", (node, *atoms), (key, tuple(tuple(uses[atom]) for atom in atoms)))
         return node
+
+
+def _lagged(node: Node, rows: int) -> Node:
+    for _ in range(rows):
+        node = lag(node)
+    return node
 
 
 def _is_in_data(node: Node) -> bool:

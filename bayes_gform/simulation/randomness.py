@@ -8,14 +8,15 @@ from bayes_gform import vectormath
 from bayes_gform.vectormath import inlined, kernel, reinterpret
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
 @inlined
 def mix(x: np.uint64) -> np.uint64:
     """The SplitMix64 finaliser."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    x = (x ^ (x >> np.uint64(30))) * MIXERS[0]
+    x = (x ^ (x >> np.uint64(27))) * MIXERS[1]
     return x ^ (x >> np.uint64(31))
 
 
@@ -27,7 +28,7 @@ def subkey(key: np.uint64, number: int) -> np.uint64:
 @inlined
 def uniform(bits: np.uint64) -> float:
     """Strictly between 0 and 1."""
-    return reinterpret((bits >> np.uint64(12)) | _BITS_OF_ONE | np.uint64(1), np.float64) - 1.0
+    return reinterpret((bits >> np.uint64(12)) | BITS_OF_ONE | np.uint64(1), np.float64) - 1.0
 
 
 @inlined

@@ -1,6 +1,7 @@
 """Runs one regime's program for one draw."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,8 @@ from bayes_gform.simulation.population import Population
 from bayes_gform.workers import stop_if_cancelled
 
 if TYPE_CHECKING:
-    from bayes_gform.simulation.machine import Totals
+    from bayes_gform.simulation.fusing import Fused
+    from bayes_gform.simulation.machine import Code, Totals
 
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
@@ -35,47 +37,71 @@ class Runner:
         self._counts = {kind: program.count(kind) for kind in ("sum", "mean", "histogram", "record")}
         self._blocks_a_call = int(_WORK_A_CALL / (LANES * len(times) * (program.cost + 1))) + 1
 
+    def __getstate__(self) -> dict[str, object]:
+        """Machine code means nothing in another process."""
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    @functools.cached_property
+    def _compiled(self) -> tuple["Code", "Fused"]:
+        """The second keeps alive the functions whose addresses the first holds."""
+        from bayes_gform.simulation import machine
+        from bayes_gform.simulation.fusing import fuse
+
+        program, fused = self.program, fuse(self.program)
+        addresses = np.array([function.address for function in fused.functions], dtype=np.uint64)
+        keys = machine.interval_keys(program.streams, len(self.times))
+        tables = program.times, keys, program.streams, program.strides, program.kept_index
+        return machine.Code(fused.instructions, fused.sections, addresses, *tables), fused
+
     def run(self, draw: Draw, paths: int, blocks: np.ndarray) -> "Totals":
         """Weighted sums over the paths of ``blocks``."""
+        return next(self.run_each([draw], paths, blocks))
+
+    def run_each(self, draws: Iterable[Draw], paths: int, blocks: np.ndarray) -> Iterator["Totals"]:
         from bayes_gform.simulation import machine
         from bayes_gform.vectormath import aligned
 
         program, population, counts = self.program, self.population, self._counts
-        code = machine.Code(*program.arrays)
+        # Held here too, since another thread may be replacing them.
+        code, _fused = self._compiled
         groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
-        totals = machine.Totals(
-            np.zeros((groups, steps, counts["sum"])),
-            np.zeros((groups, kept, counts["mean"], 2)),
-            np.zeros((groups, kept, counts["histogram"], BINS, 2)),
-            np.zeros((steps, len(program.checks)), dtype=bool),
-            np.zeros((counts["record"], population.size * paths, steps)),
-        )
         registers = aligned((program.registers, LANES), np.float64)
         registers[list(program.constants)] = np.array(list(program.constants.values()))[:, None]
-        work = machine.Workspace(
-            registers, np.zeros((2, LANES), np.int64), np.zeros((2, LANES), np.uint64), np.zeros(3, np.int64)
-        )
-        places, columns, factors = program.terms
-        coefficients = np.concatenate([np.zeros(0), *(draw.coefficients[key] for key in program.keys)])
-        with np.errstate(invalid="ignore"):
-            weights = np.bincount(places, factors * coefficients[columns], steps * len(code.atoms))
-        weights = weights.astype(float, copy=False).reshape(steps, len(code.atoms))
-        for start in range(0, len(blocks), self._blocks_a_call):
-            stop_if_cancelled()
-            people = machine.People(
-                self.inputs,
-                population.order,
-                blocks[start : start + self._blocks_a_call],
-                population.groups_of_cell,
-                paths,
+        lanes, keys = np.zeros((2, LANES), np.int64), aligned((2, LANES), np.uint64)
+        tallied = np.append(np.inf, np.zeros(counts["sum"] + 2 * counts["mean"]))
+        work = machine.Workspace(registers, lanes, keys, np.zeros(3, np.int64), tallied)
+        parts = [blocks[start : start + self._blocks_a_call] for start in range(0, len(blocks), self._blocks_a_call)]
+        calls = [
+            machine.People(self.inputs, population.order, each, population.groups_of_cell, paths) for each in parts
+        ]
+        for draw in draws:
+            totals = machine.Totals(
+                np.zeros((groups, steps, counts["sum"])),
+                np.zeros((groups, kept, counts["mean"], 2)),
+                np.zeros((groups, kept, counts["histogram"], BINS, 2)),
+                np.zeros((steps, len(program.checks)), dtype=bool),
+                np.zeros((counts["record"], population.size * paths, steps)),
             )
-            work.position[:] = 0
-            while (paused := machine.run(code, people, weights, draw.weights, np.uint64(draw.key), totals, work)) >= 0:
-                callback, operands = program.callbacks[paused]
-                registers[code.instructions[paused, 1]] = callback([registers[each] for each in operands], LANES)
-        if totals.failures.any():
-            step, check = np.argwhere(totals.failures)[0]
-            raise SimulationError(
-                f"{program.checks[check]}. This happens at {self.time_name} {self.times[step]:g}, under the regime '{program.regime}'."
-            )
-        return totals
+            weights, key = self._term_weights(draw), np.uint64(draw.key)
+            for people in calls:
+                stop_if_cancelled()
+                work.position[:] = 0
+                while (paused := machine.run(code, people, weights, draw.weights, key, totals, work)) >= 0:
+                    _, target, place, *_ = code.instructions[paused]
+                    callback, operands = program.callbacks[place]
+                    registers[target] = callback([registers[each] for each in operands], LANES)
+            if totals.failures.any():
+                step, check = np.argwhere(totals.failures)[0]
+                raise SimulationError(
+                    f"{program.checks[check]}. This happens at {self.time_name} {self.times[step]:g}, "
+                    f"under the regime '{program.regime}'."
+                )
+            yield totals
+
+    def _term_weights(self, draw: Draw) -> np.ndarray:
+        """By interval and linear term."""
+        places, columns, factors = self.program.terms
+        shape = len(self.times), len(self.program.atoms)
+        coefficients = np.concatenate([np.zeros(0), *(draw.coefficients[key] for key in self.program.keys)])
+        weights = np.bincount(places, factors * coefficients[columns], shape[0] * shape[1])
+        return weights.astype(float, copy=False).reshape(shape)

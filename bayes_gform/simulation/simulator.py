@@ -1,7 +1,7 @@
 """The forward simulation of a set of regimes: from one draw of the coefficients to every estimate."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -114,47 +114,70 @@ class Simulator:
         return self.problem.cohort.people * len(self.timeline.times) * sum(plan.program.cost for plan in self.plans)
 
     def curves(self, runners: Sequence[Runner], draw: Draw, paths: int, workers: Workers | None = None) -> Curves:
-        """All estimates from one draw. Given ``workers``, its paths are shared out in parts that do not depend on their number."""
+        """All estimates from one draw. ``workers`` share its paths, in parts that do not depend on their number."""
+        curves = self.curves_of_each(runners, [draw], paths, workers)
+        return Curves(curves.values[0], curves.hazard_ratios[0])
+
+    def curves_of_each(
+        self, runners: Sequence[Runner], draws: Sequence[Draw], paths: int, workers: Workers | None = None
+    ) -> Curves:
         from bayes_gform.simulation.hazard_ratio import hazard_ratios
 
         population = runners[0].population
-        blocks, sizes = population.blocks(paths), population.members @ draw.weights * paths
-        values, events, at_risk = [], [], []
+        blocks, sizes = population.blocks(paths), np.array([population.members @ draw.weights for draw in draws])
+        by_regime = len(runners), len(self.groups)
+        values = np.empty((len(draws), len(self.quantities), *by_regime, len(self.timeline.kept)))
+        events, at_risk = np.empty((2, len(draws), len(self.plans[0].at_risk), *by_regime, len(self.timeline.times)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            for plan, runner in zip(self.plans, runners, strict=True):
-                totals = _run(runner, draw, paths, blocks, workers)
-                shares, slots = np.moveaxis(totals.sums / sizes[:, None, None], 2, 0), plan.program.slots
-                values.append(
-                    [
-                        self._estimate(quantity, tally, slots[tally], shares, totals)
-                        for quantity, tally in plan.tallies.items()
-                    ]
-                )
-                events.append(shares[[slots[plan.tallies[quantity]] for quantity in plan.at_risk]])
-                at_risk.append(shares[[slots[tally] for tally in plan.at_risk.values()]])
+            for regime, (plan, runner) in enumerate(zip(self.plans, runners, strict=True)):
+                finished = _run(runner, draws, paths, blocks, workers)
+                # Histograms are large, so each is read and dropped before the next draw's is made.
+                reduced = [(each.sums, each.means, _quantiles(plan, each.histograms)) for each in finished]
+                sums, means, quantiles = (np.array(each) for each in zip(*reduced, strict=True))
+                shares, slots = sums / (sizes * paths)[:, :, None, None], plan.program.slots
+                for place, (quantity, tally) in enumerate(plan.tallies.items()):
+                    if tally.kind == "sum":
+                        widths = self.timeline.widths if quantity.measure == "restricted_mean" else 1
+                        value = np.cumsum(shares[..., slots[tally]] * widths, axis=-1)[..., self.timeline.kept]
+                    elif tally.kind == "mean":
+                        value = means[..., slots[tally], 0] / means[..., slots[tally], 1]
+                    else:
+                        value = quantiles[:, place]
+                    values[:, place, regime] = value
+                for place, (quantity, tally) in enumerate(plan.at_risk.items()):
+                    events[:, place, regime] = shares[..., slots[plan.tallies[quantity]]]
+                    at_risk[:, place, regime] = shares[..., slots[tally]]
         periods = np.array(list(self.timeline.periods.values()))
-        by_event = (np.ascontiguousarray(np.swapaxes(each, 0, 1)) for each in (events, at_risk))
-        return Curves(np.swapaxes(values, 0, 1), hazard_ratios(*by_event, self.reference, periods))
-
-    def _estimate(
-        self, quantity: Quantity, tally: Tally, slot: int, shares: np.ndarray, totals: "Totals"
-    ) -> np.ndarray:
-        if tally.kind == "sum":
-            widths = self.timeline.widths if quantity.measure == "restricted_mean" else 1
-            return np.cumsum(shares[slot] * widths, axis=1)[:, self.timeline.kept]
-        if tally.kind == "mean":
-            return totals.means[:, :, slot, 0] / totals.means[:, :, slot, 1]
-        histogram = totals.histograms[:, :, slot]
-        below = np.cumsum(histogram[..., 0], axis=-1)
-        place = (below >= below[..., -1:] * (quantity.q or 0.5) * (1 - 1e-12)).argmax(axis=-1)
-        # The mean of the bin is exact for a variable with few values, where a midpoint would not be.
-        weight, total = np.moveaxis(np.take_along_axis(histogram, place[..., None, None], axis=2)[:, :, 0], 2, 0)
-        return tally.centre + tally.spread * total / weight
+        ratios = hazard_ratios(
+            *(each.reshape(-1, *each.shape[2:]) for each in (events, at_risk)), self.reference, periods
+        )
+        return Curves(values, ratios.reshape(*events.shape[:-1], len(periods)))
 
 
-def _run(runner: Runner, draw: Draw, paths: int, blocks: np.ndarray, workers: Workers | None) -> "Totals":
+def _quantiles(plan: Plan, histograms: np.ndarray) -> np.ndarray:
+    """By quantity, group and kept time; 0 for the quantities that are not quantiles."""
+    quantiles = np.zeros((len(plan.tallies), *histograms.shape[:2]))
+    for index, (quantity, tally) in enumerate(plan.tallies.items() if histograms.size else ()):
+        if tally.kind == "histogram":
+            histogram = histograms[:, :, plan.program.slots[tally]]
+            below = np.cumsum(histogram[..., 0], axis=-1)
+            place = (below >= below[..., -1:] * (quantity.q or 0.5) * (1 - 1e-12)).argmax(axis=-1)
+            # The mean of the bin is exact for a variable with few values, where a midpoint would not be.
+            weight, total = np.moveaxis(np.take_along_axis(histogram, place[..., None, None], axis=2)[:, :, 0], 2, 0)
+            quantiles[index] = tally.centre + tally.spread * total / weight
+    return quantiles
+
+
+def _run(
+    runner: Runner, draws: Sequence[Draw], paths: int, blocks: np.ndarray, workers: Workers | None
+) -> Iterator["Totals"]:
     if workers is None:
-        return runner.run(draw, paths, blocks)
+        yield from runner.run_each(draws, paths, blocks)
+        return
     parts = np.array_split(blocks, min(16, len(blocks)))
-    finished = workers.map(lambda _, part: runner.run(draw, paths, part), None, parts)
-    return functools.reduce(lambda total, part: total._make(a + b for a, b in zip(total, part, strict=True)), finished)
+    for draw in draws:
+        yield functools.reduce(_added, workers.map(lambda one, part: runner.run(one, paths, part), draw, parts))
+
+
+def _added(first: "Totals", second: "Totals") -> "Totals":
+    return type(first)(*(a + b for a, b in zip(first, second, strict=True)))
