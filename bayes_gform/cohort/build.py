@@ -10,7 +10,9 @@ import pandas as pd
 from bayes_gform import limits
 from bayes_gform.cohort import layouts
 from bayes_gform.cohort.cohort import Cohort, encode
-from bayes_gform.cohort.mentions import mentioned, through_derived
+from bayes_gform.cohort.dating import dates_to_numbers
+from bayes_gform.cohort.gates import last_step
+from bayes_gform.cohort.mentions import mentioned, names_outside_regimes, through_derived
 from bayes_gform.cohort.reading import read_table
 from bayes_gform.cohort.table import Table
 from bayes_gform.errors import DataError, StudyError, raise_together, suggest
@@ -24,6 +26,12 @@ Source = pd.DataFrame | str | Path
 
 def build_cohorts(study: StudySpec, source: Source | Sequence[Source] | None) -> list[Cohort]:
     """One cohort, or one for each set that was imputed elsewhere. Missing covariates are still missing."""
+    if study.data.id in through_derived(study, names_outside_regimes(study)):
+        # Beside having a level for each person, it would write the ids into the saved results.
+        raise StudyError(
+            f"'{study.data.id}' is the id, with as many levels as there are people, so it cannot be used in a model, "
+            "a group or a measure. Leave it out, or use a column that people share, such as their site."
+        )
     source = study.data.file if source is None else source
     if source is None:
         raise StudyError("The study names no data. Give 'file' under [data], --data FILE, or a DataFrame.")
@@ -65,7 +73,7 @@ def _split_sets(study: StudySpec, table: Table) -> list[Table]:
 
 def _build(study: StudySpec, table: Table) -> Cohort:
     data = study.data
-    frame, notes = layouts.dates_to_numbers(table.frame, data)
+    frame, notes = dates_to_numbers(table.frame, study)
     notes = [*table.notes, *notes]
     if data.layout != "persons" and isinstance(frame[data.time].dtype, pd.CategoricalDtype):
         raise DataError(f"The time column '{data.time}' holds text. It must hold numbers or dates.")
@@ -95,8 +103,10 @@ def _build(study: StudySpec, table: Table) -> Cohort:
     if data.until is not None:
         stopped = lag(Node("ever", (cohort.scope.number(data.until, "until"),)))
         cohort = cohort.take(~cohort.history.holds(stopped))
-    if data.layout == "periods" or data.until is not None:
+    if data.layout == "periods":
         cohort = replace(cohort, grid=cohort.grid[: cohort.history.step.max() + 1])
+    elif (seen := cohort.history.step.max()) < last_step(study, cohort):
+        cohort = cohort.noting(f"Nobody is followed beyond {data.time} {cohort.grid[seen]:g}; later times extrapolate.")
     return replace(cohort, scope=cohort.scope.extended(_with_references(study, cohort)))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.gates import Gate
-from bayes_gform.formulas.nodes import STEP, Node, apply, current_variables, is_true, lag, var, variables, walk
+from bayes_gform.formulas.nodes import NA, STEP, Node, apply, current_variables, is_true, lag, var, variables, walk
+from bayes_gform.formulas.scope import EXITED
 from bayes_gform.study.spec import StudySpec
 
 WAYS_OUT = 'Under [missing], carry values forward (carry), or set method = "impute" or "complete_cases".'
@@ -17,15 +18,17 @@ def rule_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
     history, problems = cohort.history, []
     for gate in gates:
         model, x = gate.model, var(gate.model.name)
-        if model.of is not None or model.at is not None:
+        if model.of is not None or (model.at is not None and model.otherwise is None):
             continue
         if model.ends_follow_up and (after := history.holds(lag(is_true(x)))).any():
-            problems.append(
-                f"There are rows after '{model.name}' ended follow-up: {cohort.where(after)}. "
-                f'Remove them, or add until = "{model.name}" under [data].'
-            )
+            remedy = f'Remove them, or add until = "{model.name}" under [data].'
+            if EXITED in history.columns:
+                remedy = f'With this layout, add {model.name} = "exited() and {model.name}" under [data.columns].'
+            problems.append(f"There are rows after '{model.name}' ended follow-up: {cohort.where(after)}. {remedy}")
         differs = apply("abs", x - gate.otherwise) > apply("abs", x) * 1e-6
-        if cohort.scope.lookup(model.name).is_text:
+        if gate.otherwise is NA:
+            differs = ~apply("missing", x)
+        elif cohort.scope.lookup(model.name).is_text:
             differs = ~x.equals(gate.otherwise)
         wrong = history.holds(gate.ruled & differs) if model.when is not None or model.absorbing else np.zeros(1, bool)
         if model.absorbing and (reverts := history.holds(gate.reached & lag(x) & ~x)).any():
@@ -35,7 +38,7 @@ def rule_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
                 f'Remove absorbing, or add {model.name} = "ever({model.name})" under [data.columns].'
             )
         if wrong.any():
-            rule = "0" if model.ends_follow_up else model.otherwise or "carried forward"
+            rule = model.otherwise or ("0" if model.ends_follow_up else "carried forward")
             problems.append(
                 f"Where 'when' fails, '{model.name}' should be {rule}, but the data differ on {cohort.where(wrong)}. "
                 "Change 'when' or 'otherwise', or recode the column under [data.columns]."
@@ -54,8 +57,8 @@ def missing_inputs(cohort: Cohort, inputs: Iterable[tuple[str, Node]], rows: np.
                 problems.append(f"In {place}, {label} is missing on {cohort.where(bad)}. {WAYS_OUT}")
             else:
                 problems.append(
-                    f"In {place}, {label} is not finite on {cohort.where(bad)}. Look for log(0), the root of a negative "
-                    "number or a division by 0; before the first interval, a lag is 0 unless you give it a fill."
+                    f"In {place}, {label} is not finite on {cohort.where(bad)}. Look for log(0), the root of a "
+                    "negative number or a division by 0; before the first interval, a lag is 0 unless it has a fill."
                 )
     return problems
 
@@ -75,7 +78,9 @@ def unmodelled_faults(study: StudySpec, cohort: Cohort, roots: Sequence[Node], p
     ]
     for node in outside_baseline(roots):
         if node.op == "var" and node.value in cohort.history.columns and node.value not in followed:
-            changes = cohort.history.holds((STEP >= 0) & ~node.equals(Node("baseline", (node,))))
+            first = Node("baseline", (node,))
+            appears = apply("missing", first) & ~apply("missing", node)
+            changes = cohort.history.holds((STEP >= 0) & (~node.equals(first) | appears))
             if changes.any():
                 problems.append(
                     f"'{node.value}' varies over time, on {cohort.where(changes)}, but has no model. Give it a "

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from bayes_gform.cohort.cohort import Cohort, encode
 from bayes_gform.cohort.gates import Gate, build_gates
 from bayes_gform.cohort.mentions import analysed, names_of, through_derived
 from bayes_gform.errors import DataError, first_few
-from bayes_gform.formulas.nodes import Node, lag, var
+from bayes_gform.formulas.nodes import FIRST, NA, Node, lag, rewritten, var
 from bayes_gform.study.spec import StudySpec
 
 
@@ -25,6 +24,7 @@ def fill_known(study: StudySpec, cohort: Cohort) -> Cohort:
             name: int(np.isnan(cohort.history.columns[name]).sum() - np.isnan(filled[name]).sum()) for name in names
         }
         cohort = cohort.with_columns(filled).noting(f"Carried forward: {_counted(counts)}.")
+    cohort = _repeat_baseline_values(study, cohort)
     cohort = _follow_rules(study, cohort, _holes(cohort))
     if study.missing.method == "complete_cases":
         return _complete_cases(study, cohort)
@@ -69,6 +69,22 @@ def _holes(cohort: Cohort) -> dict[str, np.ndarray]:
     return {name: np.isnan(column) for name, column in cohort.history.columns.items()}
 
 
+def _repeat_baseline_values(study: StudySpec, cohort: Cohort) -> Cohort:
+    """A column without a model keeps its first value in the simulation, so later rows need not repeat it."""
+    history, filled = cohort.history, {}
+    followed = {*(model.name for model in study.models), *study.simulation.columns}
+    for name in sorted(through_derived(study, analysed(study)) & set(history.columns) - followed):
+        column = history.columns[name]
+        if (empty := np.isnan(column) & (history.step > 0)).any():
+            first = history.value(Node("baseline", (var(name),)))
+            is_fixed = not np.any((np.abs(column - first) > 0) & (history.step > 0))
+            if is_fixed and not np.isnan(first[empty]).all():
+                filled[name] = np.where(empty, first, column)
+    if not filled:
+        return cohort
+    return cohort.with_columns(filled).noting(f"Baseline values fill later empty cells of {first_few(list(filled))}.")
+
+
 def _follow_rules(study: StudySpec, cohort: Cohort, holes: Mapping[str, np.ndarray]) -> Cohort:
     """Where a model does not apply and the data are empty, the value is ``otherwise``, as in the simulation."""
     gates = [gate for gate in build_gates(study, cohort) if gate.model.is_covariate and holes[gate.model.name].any()]
@@ -88,6 +104,12 @@ def _follow_rules(study: StudySpec, cohort: Cohort, holes: Mapping[str, np.ndarr
 def _ruled_values(cohort: Cohort, gate: Gate, holes: np.ndarray) -> np.ndarray:
     history, variable = cohort.history, var(gate.model.name)
     column, rows = history.columns[gate.model.name], holes & history.holds(gate.ruled)
+    if gate.model.starts_observed and gate.model.when is not None:
+        # The rule settles an empty first value too, unless it would have to invent a past to carry forward.
+        fails = FIRST & ~cohort.scope.number(gate.model.when, f"the model for '{gate.model.name}'")
+        known = rewritten(gate.otherwise, lambda node: lag(node.args[0], NA) if node.op == "lag" else node)
+        if (unset := np.isnan(column) & history.holds(gate.reached & fails)).any():
+            column = np.where(unset, history.value(known), column)
     if gate.otherwise.op == "lag" and gate.otherwise.args[0] is variable:
         column = np.where(rows & history.starts_person, history.value(gate.otherwise), column)
         return column[np.maximum.accumulate(np.where(rows & ~history.starts_person, 0, np.arange(len(column))))]
@@ -108,8 +130,11 @@ def needed_holes(study: StudySpec, cohort: Cohort) -> dict[str, np.ndarray]:
             if not gate.model.is_covariate or gate.model.at is not None:
                 continue
             rows &= history.holds(gate.reached) & ~history.holds(gate.ruled)
+            empty_before = np.isnan(history.columns[name]) & (history.step < 0)
+            if study.missing.method == "impute" and empty_before.sum() < (history.step < 0).sum():
+                rows |= empty_before
         elif name not in study.simulation.columns:
-            # A column without a model is a baseline value, which later rows need not repeat.
+            # Without a model, only the baseline value is used.
             rows &= rows[history.baseline_rows][history.person]
         if rows.any():
             holes[name] = rows
@@ -132,6 +157,6 @@ def _complete_cases(study: StudySpec, cohort: Cohort) -> Cohort:
     censored = history.holds(ever & ~lag(ever)) & ~excluded
     kept = cohort.take(~(excluded | history.holds(ever)))
     return kept.noting(
-        f"Complete cases: {len(pd.unique(history.person[excluded])):,} people with a missing baseline value are left out, "
-        f"and {int(censored.sum()):,} are censored at their first missing value ({first_few(list(holes))})."
+        f"Complete cases in {first_few(list(holes))}. People left out for a missing baseline value: "
+        f"{cohort.people - kept.people:,}. People censored at their first missing value: {int(censored.sum()):,}."
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.errors import StudyError
 from bayes_gform.formulas.nodes import FIRST, NA, ONE, STEP, ZERO, Node, apply, is_true, lag, var, where
-from bayes_gform.formulas.scope import coerce
+from bayes_gform.formulas.scope import Value, coerce
 from bayes_gform.study.model import Model
 from bayes_gform.study.spec import StudySpec
 
@@ -52,17 +52,28 @@ def last_step(study: StudySpec, cohort: Cohort) -> int:
     return len(grid) - 1 if horizon is None else int((grid <= horizon).sum()) - 1
 
 
+def _stated_otherwise(expression: str, like: Value, cohort: Cohort, place: str) -> Node:
+    value = cohort.scope.value(expression, place)
+    try:
+        return coerce(value, like)
+    except StudyError as error:
+        raise StudyError(f"In {place}, 'otherwise' does not suit the variable: {error}") from None
+
+
 def _gate(model: Model, cohort: Cohort, reached: Node, last: int) -> Gate:
     value, place = cohort.scope.lookup(model.name), f"the model for '{model.name}'"
     applies = ONE if model.when is None else ~~cohort.scope.number(model.when, place)
+    stated = None if model.otherwise is None else _stated_otherwise(model.otherwise, value, cohort, place)
     if model.ends_follow_up:
-        return Gate(model, reached, applies, ZERO)
+        if stated not in (None, ZERO, ONE):
+            raise StudyError(f"In {place}, 'otherwise' must be 0 (the event cannot happen) or 1 (it is certain).")
+        return Gate(model, reached, applies, stated or ZERO)
     if model.at == "end":
         if last < len(cohort.grid) - 1:
             raise StudyError(f"'{model.name}' is measured at the end, after the horizon. Remove the horizon.")
-        return Gate(model, reached, STEP.equals(last) & applies, NA)
+        return Gate(model, reached, STEP.equals(last) & applies, where(STEP.equals(last), stated, NA) if stated else NA)
     before = lag(value.node, value.reference or 0)
-    otherwise = before if model.otherwise is None else coerce(cohort.scope.value(model.otherwise, place), value)
+    otherwise = stated or before
     if model.absorbing:
         applies, otherwise = ~before & applies, ONE if model.when is None else where(before, 1, otherwise)
     return Gate(model, reached, ~FIRST & applies if model.starts_observed else applies, otherwise)

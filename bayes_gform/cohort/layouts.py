@@ -8,37 +8,6 @@ from bayes_gform.errors import DataError, first_few, raise_together
 from bayes_gform.formulas.scope import EXITED
 from bayes_gform.study.data import Data
 
-_DAYS_IN = {"day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
-
-
-def dates_to_numbers(frame: pd.DataFrame, data: Data) -> tuple[pd.DataFrame, list[str]]:
-    """Dates become time since each person's origin or, without one, days that can be subtracted."""
-    dates = [name for name in frame if pd.api.types.is_datetime64_any_dtype(frame[name])]
-    if data.origin is not None and data.origin not in dates:
-        raise DataError(f"origin = '{data.origin}' must be a column of dates. With numeric times, leave origin out.")
-    if data.origin is None and (data.time in dates or data.exit in dates or data.unit is not None):
-        raise DataError(
-            "Dates need 'origin', the column with each person's date of entry, and 'unit' (day, week, month or year), "
-            'with layout = "visits" or "persons".'
-        )
-    if not dates:
-        return frame, []
-    origin = pd.Timestamp("1970-01-01") if data.origin is None else _origins(frame, data.id, data.origin)
-    unit = data.unit or "day"
-    elapsed = {name: (frame[name] - origin) / pd.Timedelta(days=1) / _DAYS_IN[unit] for name in dates}
-    return frame.assign(**elapsed), [
-        f"Dates ({first_few(dates)}) count in {unit}s since {data.origin or '1970-01-01'}."
-    ]
-
-
-def _origins(frame: pd.DataFrame, id_column: str, origin: str) -> pd.Series:
-    by_person = frame.groupby(id_column, observed=True)[origin]
-    if len(unclear := (counts := by_person.nunique()).index[counts != 1]):
-        raise DataError(
-            f"Each person needs exactly one '{origin}' date. These do not have one: {first_few(list(unclear))}."
-        )
-    return by_person.transform("first")
-
 
 def expand_persons(frame: pd.DataFrame, data: Data, exits: np.ndarray) -> pd.DataFrame:
     """Repeat each person's row up to the first grid time at or after their exit."""

@@ -1,14 +1,26 @@
 """Which columns a study mentions, so that no others are read."""
 
+import ast
+from collections.abc import Iterable, Iterator
+
 from bayes_gform.formulas.grammar import parse_terms
 from bayes_gform.formulas.syntax import names_in, parse_expression
+from bayes_gform.study.model import Model
 from bayes_gform.study.priors import FROM_PYTHON
-from bayes_gform.study.regime import Rule, function_inputs
+from bayes_gform.study.regime import Regime, function_inputs
 from bayes_gform.study.spec import StudySpec
 
 
+def _parsed(*expressions: str | None) -> list[ast.expr]:
+    return [parse_expression(text) for text in expressions if text is not None]
+
+
+def _names(trees: Iterable[ast.expr]) -> set[str]:
+    return {name for tree in trees for name in names_in(tree)}
+
+
 def names_of(*expressions: str | None) -> set[str]:
-    return {name for text in expressions if text is not None for name in names_in(parse_expression(text))}
+    return _names(_parsed(*expressions))
 
 
 def mentioned(study: StudySpec) -> set[str]:
@@ -24,33 +36,51 @@ def mentioned(study: StudySpec) -> set[str]:
     return {name for name in names | analysed(study) if name is not None}
 
 
+def names_outside_regimes(study: StudySpec) -> set[str]:
+    """The names in models, measures and groups."""
+    return {*study.simulation.columns, *(model.name for model in study.models)} | _names(_outside_regimes(study))
+
+
 def analysed(study: StudySpec) -> set[str]:
     """The names in models, regimes, measures and groups."""
-    names = {*study.simulation.columns} | names_of(*study.simulation.columns.values(), *study.report.groups.values())
-    names |= names_of(*(measure.expression for measure in study.measures))
-    for model in study.models:
-        names |= {model.name} | model.parsed.terms.names | names_of(model.when, model.otherwise, model.by)
-        if model.missing is not None:
-            names |= parse_terms(model.missing.formula).names
-        if model.dead is not None:
-            names |= parse_terms(model.dead.formula or "1").names | names_of(model.dead.by)
+    names = names_outside_regimes(study)
     for regime in study.regimes:
-        names |= set().union(*map(_in_rule, (regime, *regime.rules))) - set(regime.for_)
+        rules = (regime, *regime.rules)
+        functions = [value for rule in rules for value in rule.set.values() if callable(value)]
+        own = _names(_in_regime(regime)).union(*(rule.targets for rule in rules), *map(function_inputs, functions))
+        names |= own - set(regime.for_)
     return names
 
 
-def _in_rule(rule: Rule) -> set[str]:
-    names = set(rule.targets) | names_of(rule.when)
-    for value in rule.set.values():
-        if callable(value):
-            names |= set(function_inputs(value))
-        elif not value.startswith(FROM_PYTHON):
-            names |= names_of(value)
-    return names
+def analysed_trees(study: StudySpec) -> list[ast.expr]:
+    """The expressions in models, regimes, measures and groups."""
+    return [*_outside_regimes(study), *(tree for regime in study.regimes for tree in _in_regime(regime))]
+
+
+def _outside_regimes(study: StudySpec) -> Iterator[ast.expr]:
+    yield from _parsed(*study.simulation.columns.values(), *study.report.groups.values())
+    yield from _parsed(*(measure.expression for measure in study.measures))
+    for model in study.models:
+        yield from _in_model(model)
+
+
+def _in_model(model: Model) -> Iterator[ast.expr]:
+    yield from [*model.parsed.terms.trees, *_parsed(model.when, model.otherwise, model.by)]
+    if model.missing is not None:
+        yield from parse_terms(model.missing.formula).trees
+    if model.dead is not None:
+        yield from [*parse_terms(model.dead.formula or "1").trees, *_parsed(model.dead.by)]
+
+
+def _in_regime(regime: Regime) -> Iterator[ast.expr]:
+    for rule in (regime, *regime.rules):
+        written = [value for value in rule.set.values() if not (callable(value) or value.startswith(FROM_PYTHON))]
+        yield from _parsed(rule.when, *written)
 
 
 def through_derived(study: StudySpec, names: set[str]) -> set[str]:
     """The names, with all that the derived ones among them rest on."""
-    while (wider := names | names_of(*(study.derived.get(name) for name in names))) != names:
-        names = wider
-    return names
+    found, new = set(names), names
+    while new := names_of(*(study.derived.get(name) for name in new)) - found:
+        found |= new
+    return found

@@ -75,7 +75,7 @@ def bin_visits(frame: pd.DataFrame, data: Data, exit_times: np.ndarray | None) -
     step = np.arange(size) - starts[person]
 
     bins = _bin_of(visits.time, data)
-    kept = (visits.time <= ends[visits.person]) & (bins < len(grid))
+    kept = (visits.time <= ends[visits.person]) & (bins < len(grid)) & ~_too_early(visits, data)
     cell = starts[visits.person] + bins
     distance = _distance(visits.time, np.minimum(bins, len(grid) - 1), data)
 
@@ -105,7 +105,7 @@ def bin_visits(frame: pd.DataFrame, data: Data, exit_times: np.ndarray | None) -
     carry = dict.fromkeys(measurements, len(grid) if data.carry is None else data.carry)
     binned = carry_forward(pd.DataFrame(columns | added), person, carry)
 
-    notes = _column_notes(visits, data, measurements) + _dropped_notes(visits, ~kept, exits, lapsed)
+    notes = _column_notes(visits, data, measurements) + _dropped_notes(visits, data, ~kept, exits, lapsed)
     if unseen := int((source[starts] < 0).sum()):
         notes.append(f"People with no visit in the first interval: {unseen:,}.")
     if data.gap is not None:
@@ -200,6 +200,11 @@ def _upper_edges(data: Data) -> np.ndarray:
     return np.asarray(data.grid if data.edges is None else data.edges[1:], dtype=float).round(_DECIMALS)
 
 
+def _too_early(visits: _Visits, data: Data) -> np.ndarray:
+    """Without edges, the first bin takes every earlier visit."""
+    return visits.time < (-np.inf if data.edges is None else round(data.edges[0], _DECIMALS))
+
+
 def _bin_of(times: np.ndarray, data: Data) -> np.ndarray:
     """Each time's place in the grid, or the grid's length if it is beyond the last bin."""
     return np.searchsorted(_upper_edges(data), times, side="right" if data.closed == "left" else "left")
@@ -246,12 +251,17 @@ def _column_notes(visits: _Visits, data: Data, measurements: Sequence[str]) -> l
     return notes
 
 
-def _dropped_notes(visits: _Visits, dropped: np.ndarray, exits: np.ndarray, lapsed: np.ndarray) -> list[str]:
+def _dropped_notes(
+    visits: _Visits, data: Data, dropped: np.ndarray, exits: np.ndarray, lapsed: np.ndarray
+) -> list[str]:
     after_exit = visits.time > exits[visits.person]
+    early = _too_early(visits, data) & ~after_exit
+    late = dropped & ~after_exit & ~early
     reasons = {
+        "before the first edge": early,
         "after exit": after_exit,
-        "after censoring for a gap": dropped & ~after_exit & lapsed[visits.person],
-        "beyond the grid": dropped & ~after_exit & ~lapsed[visits.person],
+        "after censoring for a gap": late & lapsed[visits.person],
+        "beyond the grid": late & ~lapsed[visits.person],
     }
     counts = [f"{rows.sum():,} {reason}" for reason, rows in reasons.items() if rows.any()]
     return [f"Rows of visits left out: {', '.join(counts)}."] if counts else []

@@ -32,9 +32,13 @@ class Terms:
     products: tuple[Product, ...]
 
     @property
+    def trees(self) -> list[ast.expr]:
+        factors = dict.fromkeys(factor for product in self.products for factor in product)
+        return [tree for factor in factors for tree in factor.arguments.values()]
+
+    @property
     def names(self) -> set[str]:
-        trees = [tree for product in self.products for factor in product for tree in factor.arguments.values()]
-        return set().union(*map(syntax.names_in, trees))
+        return set().union(*map(syntax.names_in, self.trees))
 
 
 @dataclass(frozen=True)
@@ -98,14 +102,25 @@ def _split(text: str, operators: str) -> list[tuple[str, str]]:
     return pieces
 
 
+def _too_many_terms() -> StudyError:
+    return StudyError(
+        f"The formula expands to more than {limits.TERMS} terms, which is the limit. Use fewer interactions."
+    )
+
+
+def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
+    # Some of the products may be repeats, so there is room for more than the limit.
+    if len(left) * len(right) > 2 * limits.TERMS:
+        raise _too_many_terms()
+    return [first + second for first in left for second in right]
+
+
 def _distinct(products: list[Product]) -> list[Product]:
     by_factors: dict[frozenset[Factor], Product] = {}
     for product in products:
         by_factors.setdefault(frozenset(product), tuple(dict.fromkeys(product)))
     if len(by_factors) > limits.TERMS:
-        raise StudyError(
-            f"The formula expands to more than {limits.TERMS} terms, which is the limit. Use fewer interactions."
-        )
+        raise _too_many_terms()
     return list(by_factors.values())
 
 
@@ -115,7 +130,7 @@ def _sum(pieces: list[tuple[str, str]], depth: int) -> list[Product]:
         crossed: list[Product] = []
         for _, part in _split(piece, "*"):
             new = _interaction(part, depth)
-            crossed = _distinct([*crossed, *new, *(left + right for left in crossed for right in new)])
+            crossed = _distinct([*crossed, *new, *_crossed(crossed, new)])
         if sign == "-":
             removed = {frozenset(product) for product in crossed}
             if not removed & {frozenset(product) for product in products}:
@@ -129,8 +144,7 @@ def _sum(pieces: list[tuple[str, str]], depth: int) -> list[Product]:
 def _interaction(text: str, depth: int) -> list[Product]:
     products: list[Product] = [()]
     for _, part in _split(text, ":"):
-        new = _operand(part, depth)
-        products = _distinct([left + right for left in products for right in new])
+        products = _distinct(_crossed(products, _operand(part, depth)))
     return products
 
 

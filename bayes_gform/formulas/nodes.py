@@ -211,6 +211,14 @@ def walk(roots: Iterable[Node], into: Callable[[Node], Sequence[Node]] = lambda 
             pending += [(node, True), *((arg, False) for arg in reversed(into(node)))]
 
 
+def rewritten(root: Node, change: Callable[[Node], Node]) -> Node:
+    """The graph with ``change`` applied to each node, from the leaves up."""
+    done: dict[Node, Node] = {}
+    for node in walk([root]):
+        done[node] = change(rebuild(node, [done[arg] for arg in node.args]))
+    return done[root]
+
+
 def variables(*roots: Node) -> list[str]:
     return [node.value for node in walk(roots) if node.op == "var"]
 

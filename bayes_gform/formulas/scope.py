@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from bayes_gform import limits
 from bayes_gform.errors import StudyError, suggest
 from bayes_gform.formulas import syntax
-from bayes_gform.formulas.nodes import NA, ONE, Node, apply, combine, const, lag, where
+from bayes_gform.formulas.nodes import NA, ONE, Node, apply, combine, const, lag, walk, where
 
 EXITED = "<exited>"
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
@@ -111,6 +111,11 @@ class Scope:
             name = next(spellings, name)
         if name in self.values:
             return self.values[name]
+        if name not in self.derived and name in self.others:
+            raise StudyError(
+                f"The column '{name}' was not read, because the study does not mention it. "
+                f'Add {name} = "{name}" under [data.columns].'
+            )
         if name not in self.derived:
             raise StudyError(f"Unknown column '{name}'.{suggest(name, [*self.values, *self.derived, *self.others])}")
         if name in self._resolving:
@@ -134,12 +139,7 @@ class Scope:
         return value
 
     def numeric(self, tree: ast.expr, user: str = "Arithmetic") -> Node:
-        value = self.bind(tree)
-        if value.is_text:
-            comparison = f"{ast.unparse(tree)} == '{next(iter(value.labels), 'level')}'"
-            example = user.replace("()", f"({comparison})") if "()" in user else comparison
-            raise StudyError(f"{user} needs a number, and {ast.unparse(tree)} is a category. Write {example}.")
-        return value.node
+        return _as_number(self.bind(tree), tree, user)
 
     def _bind(self, tree: ast.expr) -> Value:
         match tree:
@@ -164,22 +164,25 @@ class Scope:
                 op = "and" if isinstance(tree.op, ast.And) else "or"
                 return Value(combine(op, [self.numeric(item, f"'{op}'") for item in tree.values]))
             case ast.Compare():
-                pairs = itertools.pairwise([tree.left, *tree.comparators])
-                return Value(
-                    combine("and", [self._compare(op, *pair) for op, pair in zip(tree.ops, pairs, strict=True)])
-                )
+                return Value(self._compare(tree))
             case ast.Call():
                 call = syntax.Call.of(tree)
                 return self._call(call.name, call.bind(*syntax.FUNCTIONS[call.name]))
         raise StudyError(f"{ast.unparse(tree)[:60]} is not an expression.")
 
-    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Node:
-        if isinstance(op, ast.In | ast.NotIn | ast.Eq | ast.NotEq):
-            options = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
-            equal = combine("or", [self._equal(self.bind(left), self.bind(option)) for option in options])
-            return equal if isinstance(op, ast.In | ast.Eq) else ~equal
-        a, b = self.numeric(left, "An ordering"), self.numeric(right, "An ordering")
-        return {ast.Lt: a < b, ast.LtE: a <= b, ast.Gt: a > b, ast.GtE: a >= b}[type(op)]
+    def _compare(self, tree: ast.Compare) -> Node:
+        # Each operand is bound once: twice would double a bernoulli(), and the work at every level of nesting.
+        left, links = self.bind(tree.left), []
+        for op, (before, after) in zip(tree.ops, itertools.pairwise([tree.left, *tree.comparators]), strict=True):
+            options = [self.bind(each) for each in (after.elts if isinstance(after, ast.List | ast.Tuple) else [after])]
+            if isinstance(op, ast.In | ast.NotIn | ast.Eq | ast.NotEq):
+                equal = combine("or", [self._equal(left, option) for option in options])
+                links.append(equal if isinstance(op, ast.In | ast.Eq) else ~equal)
+            else:
+                a, b = _as_number(left, before, "An ordering"), _as_number(options[0], after, "An ordering")
+                links.append({ast.Lt: a < b, ast.LtE: a <= b, ast.Gt: a > b, ast.GtE: a >= b}[type(op)])
+            left = options[0]
+        return combine("and", links)
 
     def _equal(self, left: Value, right: Value) -> Node:
         if NA in (left.node, right.node):
@@ -220,7 +223,7 @@ class Scope:
         if any(not branch.is_text and branch.node is not NA for branch in (then, otherwise)):
             raise StudyError("where() cannot mix text and numbers. Make both branches one or the other.")
         # A column's own order outranks that of the labels written beside it.
-        branches = sorted((then, otherwise), key=lambda branch: branch.node.op == "const")
+        branches = sorted((then, otherwise), key=lambda branch: _is_written_out(branch.node))
         return Value.text(node, [label for branch in branches for label in branch.labels])
 
     def _lag(self, given: Mapping[str, ast.expr]) -> Value:
@@ -242,6 +245,20 @@ class Scope:
         for _ in range(int(count)):
             node = lag(node, fill)
         return replace(x, node=node, labels=labels)
+
+
+def _is_written_out(text: Node) -> bool:
+    """Whether all its labels stand in the expression, and none comes from a column."""
+    branches = walk([text], lambda node: node.args[1:] if node.op == "where" else ())
+    return all(node.op in ("where", "const") for node in branches)
+
+
+def _as_number(value: Value, tree: ast.expr, user: str) -> Node:
+    if value.is_text:
+        comparison = f"{ast.unparse(tree)} == '{next(iter(value.labels), 'level')}'"
+        example = user.replace("()", f"({comparison})") if "()" in user else comparison
+        raise StudyError(f"{user} needs a number, and {ast.unparse(tree)} is a category. Write {example}.")
+    return value.node
 
 
 def coerce(value: Value, like: Value) -> Node:

@@ -197,8 +197,8 @@ def number_of(tree: ast.expr, what: str) -> float:
             return float(value)
         case ast.UnaryOp(op=ast.USub()):
             return -number_of(tree.operand, what)
-        case ast.BinOp(op=ast.Div()) if number_of(tree.right, what) != 0:
-            return number_of(tree.left, what) / number_of(tree.right, what)
+        case ast.BinOp(op=ast.Div()) if divisor := number_of(tree.right, what):
+            return number_of(ast.Constant(number_of(tree.left, what) / divisor), what)
     raise StudyError(f"{what} must be a number written out.")
 
 

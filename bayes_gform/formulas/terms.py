@@ -122,9 +122,9 @@ class TermBuilder:
         tree = factor.arguments["x"]
         if factor.kind == "cut":
             x, edges = self.scope.numeric(tree, "cut()"), _increasing(factor.arguments["edges"], factor, 1)
-            bins = [(f"below {edges[0]:g}", x < edges[0])]
-            bins += [(f"{low:g} to {high:g}", (x >= low) & (x < high)) for low, high in itertools.pairwise(edges)]
-            bins += [(f"{edges[-1]:g} up", x >= edges[-1])]
+            bins = [(f"below {edges[0]:.10g}", x < edges[0])]
+            bins += [(f"{low:.10g} to {high:.10g}", (x >= low) & (x < high)) for low, high in itertools.pairwise(edges)]
+            bins += [(f"{edges[-1]:.10g} up", x >= edges[-1])]
             return self._occupied_bins(factor, [Column(f"{factor.text}[{label}]", node) for label, node in bins])
         if factor.kind in ("rcs", "rqs"):
             x = self.scope.numeric(tree, f"{factor.kind}()")

@@ -1,16 +1,17 @@
 """A study together with its data: checked, and ready to fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayes_gform.cohort.build import Source, build_cohorts
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.completion import fill_known, impute_once, needs_imputing
 from bayes_gform.cohort.gates import build_gates
-from bayes_gform.errors import raise_together
+from bayes_gform.errors import DataError, GformError, first_few, raise_together
 from bayes_gform.families.base import Family
 from bayes_gform.families.binding import bind_models, data_faults
 from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.formulas.nodes import current_variables
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.workers import generator
 
@@ -33,10 +34,28 @@ class Problem:
     def prepare(cls, study: StudySpec, source: Source | Sequence[Source] | None, seed: int) -> "Problem":
         given = tuple(fill_known(study, cohort) for cohort in build_cohorts(study, source))
         imputes = len(given) == 1 and needs_imputing(study, given[0])
-        for other in given[1:] or given[: int(imputes)]:
-            raise_together(data_faults(other, build_gates(study, other)))
+        if imputes:
+            raise_together(data_faults(given[0], build_gates(study, given[0])))
         cohort = impute_once(study, given[0], generator(seed, "imputation", 0)) if imputes else given[0]
-        return cls(study, seed, given, cohort, bind_models(study, cohort), imputes)
+        problem = cls(study, seed, given, cohort, bind_models(study, cohort), imputes)
+        for number, other in enumerate(given[1:], 2):
+            problem._check_set(other, number)
+        return problem
+
+    def _check_set(self, cohort: Cohort, number: int) -> None:
+        """A set imputed elsewhere must pass the first one's checks, and have no level that the first lacks."""
+        try:
+            other = replace(self, cohort=cohort, families=bind_models(self.study, cohort))
+        except GformError as error:
+            raise DataError(f"In imputed set {number}: {error}") from None
+        if new := sorted(other._levels() - self._levels()):
+            raise DataError(
+                f"Imputed set {number} has levels that the first set lacks: {first_few(new)}. Merge rare levels."
+            )
+
+    def _levels(self) -> set[str]:
+        """Each stratum, category and outcome level that some model has a coefficient for."""
+        return {f"{label} (in '{key}')" for key, each in self.predictors.items() for label in each.labels}
 
     def restated(self, study: StudySpec) -> "Problem":
         """The same data and imputations under a study whose models differ."""
@@ -65,7 +84,23 @@ class Problem:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.cohort.notes, *(note for family in self.families for note in family.notes)]
+        own = [note for family in self.families for note in family.notes]
+        return [*self.cohort.notes, *own, *self._first_values_that_ignore_regimes()]
+
+    def _first_values_that_ignore_regimes(self) -> list[str]:
+        targets = {name for regime in self.study.regimes for rule in (regime, *regime.rules) for name in rule.targets}
+        unmoved = [
+            family.name
+            for family in self.families
+            if family.model.starts_observed and family.name not in targets
+            if targets.intersection(current_variables(*(c.node for term in family.terms for c in term.columns)))
+        ]
+        if not unmoved:
+            return []
+        return [
+            f"The first value of {first_few(unmoved)} comes from the data, so no regime changes it. "
+            'If it is measured after the first treatment, give its model first = "modelled".'
+        ]
 
     @property
     def warnings(self) -> list[str]:

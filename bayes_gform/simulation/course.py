@@ -9,7 +9,8 @@ from bayes_gform.cohort.mentions import analysed, through_derived
 from bayes_gform.errors import StudyError, raise_together
 from bayes_gform.families.base import Family
 from bayes_gform.families.binary import Binary
-from bayes_gform.formulas.nodes import FIRST, NA, ONE, ZERO, Node, apply, lag, var, variables, where
+from bayes_gform.formulas.nodes import FIRST, NA, ONE, ZERO, Node, apply, is_true, lag, var, variables, where
+from bayes_gform.formulas.scope import coerce
 from bayes_gform.inference.problem import Problem
 from bayes_gform.simulation.rules import BoundRule, previous
 from bayes_gform.study.regime import Strategy
@@ -39,13 +40,16 @@ class Course:
         study, cohort = problem.study, problem.cohort
         targets = dict.fromkeys(target for rule in strategy.rules for target in rule.targets)
         self.rules = {
-            target: [BoundRule(strategy, rule, target, cohort) for rule in strategy.rules if target in rule.targets]
+            target: [
+                BoundRule(strategy, index, target, cohort)
+                for index, rule in enumerate(strategy.rules)
+                if target in rule.targets
+            ]
             for target in targets
         }
+        self._decided: dict[int, Node] = {}
         for name, expression in study.simulation.columns.items():
-            value = cohort.scope.value(expression, f"[simulation.columns] {name}")
-            raise_together(checks.unmodelled_faults(study, cohort, [value.node], f"[simulation.columns] {name}"))
-            self.definitions[name] = value.node
+            self.definitions[name] = self._followed(name, expression)
         modelled = [family.name for family in problem.families]
         for target in (target for target in targets if target not in modelled):
             self._set_baseline(target)
@@ -55,6 +59,17 @@ class Course:
             if family.name in targets:
                 self._set_modelled(family, index)
         self._check_reach()
+
+    def _followed(self, name: str, expression: str) -> Node:
+        """One of ``[simulation.columns]``. If it builds on its own past, it starts from the data."""
+        cohort, place = self.problem.cohort, f"[simulation.columns] {name}"
+        value = cohort.scope.value(expression, place)
+        try:
+            node = coerce(value, cohort.scope.lookup(name))
+        except StudyError as error:
+            raise StudyError(f"In {place}: {error}") from None
+        raise_together(checks.unmodelled_faults(self.problem.study, cohort, [node], place))
+        return where(FIRST, observed(var(name)), node) if name in variables(node) else node
 
     def _natural(self, family: Family) -> Node:
         gate = family.gate
@@ -90,23 +105,30 @@ class Course:
         for rule in self.rules[name]:
             raise_together(checks.future_faults(study, cohort, rule.inputs, known, True, rule.place), StudyError)
             raise_together(checks.unmodelled_faults(study, cohort, rule.inputs, rule.place))
-            value = rule.apply(value)
+            value = rule.apply(value, self._decided)
         return value
 
     def _set_modelled(self, family: Family, index: int) -> None:
         name, natural = family.name, self.definitions[family.name]
         value = self._assign(name, natural, index + 1)
         start = f"The regime '{self.strategy.name}'"
-        stays_undefined = apply("missing", value) & apply("missing", natural)
-        allowed = where(apply("missing", value), stays_undefined, family.possible(value))
+        is_missing = apply("missing", value)
         assigned = required(
             value,
-            allowed,
+            where(is_missing, apply("missing", natural), 1),
+            f"{start} leaves '{name}' missing: a condition or a value is NA, or bernoulli() is given no probability",
+        )
+        assigned = required(
+            assigned,
+            is_missing | family.possible(value),
             f"{start} assigns an impossible value: '{name}' must be {family.support_in_words(family.model)}",
         )
         if family.model.absorbing:
-            message = f"{start} sets the absorbing '{name}' back to 0, which the data never show. Use 'initiate' to start it and stay on it"
-            assigned = required(assigned, lag(var(name)) <= value, message)
+            message = (
+                f"{start} sets the absorbing '{name}' back to 0, which the data never show. "
+                "Use 'initiate' to start it and stay on it"
+            )
+            assigned = required(assigned, is_missing | (is_true(lag(var(name))) <= value), message)
         self.definitions[name] = assigned
         for earlier in self.problem.families[:index]:
             roots = [each.node for regression in earlier.regressions for each in regression.predictors]
@@ -114,8 +136,8 @@ class Course:
                 self.problem.study, self.problem.cohort, roots, first=True
             ):
                 raise StudyError(
-                    f"{start} sets '{name}', whose first value the earlier model for '{earlier.name}' uses before it is set. "
-                    f"Use lag(baseline({name})) there, or reorder the models."
+                    f"{start} sets '{name}', whose first value the earlier model for '{earlier.name}' uses before it "
+                    f"is set. Use lag(baseline({name})) there, or reorder the models."
                 )
 
     def _set_baseline(self, name: str) -> None:

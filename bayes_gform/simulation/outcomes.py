@@ -12,8 +12,8 @@ from bayes_gform.families.binary import Binary
 from bayes_gform.families.categorical import Levelled
 from bayes_gform.families.cause import Cause
 from bayes_gform.families.lost import Censoring
-from bayes_gform.formulas.nodes import FIRST, ONE, ZERO, Node, apply, is_true, var, where
-from bayes_gform.simulation.course import Course
+from bayes_gform.formulas.nodes import FIRST, ONE, ZERO, Node, apply, is_true, rewritten, var, where
+from bayes_gform.simulation.course import Course, required
 from bayes_gform.simulation.rules import previous
 from bayes_gform.study.outputs import Measure
 
@@ -53,7 +53,7 @@ class Quantity:
 class Survival:
     """The probability of being event-free at each point in an interval, and the events' shares of what is lost.
 
-    With ``as_recorded``, nobody who is lost is taken to have died. ``relabel`` gives the models' graphs other coefficients.
+    With ``as_recorded``, nobody who is lost is taken to have died. ``relabel`` gives the graphs other coefficients.
     """
 
     def __init__(
@@ -94,7 +94,9 @@ class Survival:
 
     @staticmethod
     def _hazard(course: Course, family: Binary) -> Node:
-        return ZERO if family.name in course.strategy.prevent else where(family.gate.applies, family.probability(), 0)
+        if family.name in course.strategy.prevent:
+            return ZERO
+        return where(family.gate.applies, family.probability(), family.gate.otherwise)
 
 
 def risk_tallies(survival: Survival, families: Sequence[Family]) -> tuple[dict[Quantity, Tally], dict[Quantity, Tally]]:
@@ -137,8 +139,15 @@ def measure_tally(course: Course, survival: Survival, measure: Measure) -> tuple
     needed = checks.needed_now(study, cohort, [x])
     if ended := [model.name for model in study.models if model.ends_follow_up and model.name in needed]:
         raise StudyError(
-            f"In {place}, '{ended[0]}' ends follow-up, so it is 0 for everyone still followed. Its risk is always estimated."
+            f"In {place}, '{ended[0]}' ends follow-up, so it is 0 for everyone still followed. "
+            "Its risk is always estimated."
         )
+    # A measure skips missing values. One that came of a negative number would quietly change whose measure it is.
+    unsigned = rewritten(x, lambda n: apply(n.op, apply("abs", n.args[0])) if n.op in ("log", "sqrt") else n)
+    written = x
+    if unsigned is not x:
+        is_sound = ~apply("missing", x) | apply("missing", unsigned)
+        x = required(x, is_sound, f"In {place}, the log or the root of a negative number is taken")
     if measure.kind == "ever":
         latest = [name for name in survival.before if name in needed] or list(survival.before)[:1]
         reached = Node("ever", (is_true(x),))
@@ -146,7 +155,7 @@ def measure_tally(course: Course, survival: Survival, measure: Measure) -> tuple
     x = Node("checked", (x, where(apply("missing", x), 0, x), ONE), f"In {place}, a value is infinite")
     if measure.kind == "mean":
         return Quantity("mean", measure.name, "survivors"), Tally("mean", x, survival.after)
-    seen = cohort.history.value(x.args[0])
+    seen = cohort.history.value(written)
     seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
     low, centre, high = np.quantile(seen, [0.05, measure.q or 0.5, 0.95])
     tally = Tally("histogram", x, survival.after, float(centre), float(high - low or seen.std() or 1))

@@ -73,7 +73,7 @@ def path_frame(source: DrawSource, index: int, paths: int) -> pd.DataFrame:
             "path": lane % paths,
             data.time: times[step],
         }
-        if clash := set(columns) & {"regime", "path"}:
+        if clash := {*columns, data.id, data.time} & {"regime", "path"}:
             raise StudyError(f"The frame of paths has its own column '{clash.pop()}'. Rename the variable.")
         drawn = {
             name: decode(each[lane, step], value) for (name, value), each in zip(columns.items(), values, strict=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort, decode
 from bayes_gform.errors import StudyError
-from bayes_gform.formulas.nodes import FIRST, ONE, Node, apply, const, current_variables, lag, rebuild, var, where
+from bayes_gform.formulas.nodes import FIRST, ONE, Node, const, current_variables, is_true, lag, rebuild, var, where
 from bayes_gform.formulas.scope import Scope, Value, coerce
 from bayes_gform.study.priors import FROM_PYTHON
-from bayes_gform.study.regime import Rule, Strategy, function_inputs
+from bayes_gform.study.regime import Strategy, function_inputs
 
 
 def previous(x: Node) -> Node:
@@ -53,15 +53,16 @@ def with_current(node: Node, name: str, value: Node) -> Node:
 class BoundRule:
     """One rule for one variable. ``inputs`` are its expressions as written, for checking their order in time."""
 
-    def __init__(self, strategy: Strategy, rule: Rule, target: str, cohort: Cohort) -> None:
-        self.rule, self.target, self.place = rule, target, f"the regime '{strategy.name}'"
+    def __init__(self, strategy: Strategy, index: int, target: str, cohort: Cohort) -> None:
+        rule = self.rule = strategy.rules[index]
+        self.index, self.target, self.place = index, target, f"the regime '{strategy.name}'"
         parameters = {name: Value(const(value)) for name, value in strategy.parameters}
         if clash := next(
             (name for name in parameters if name in cohort.scope.values or name in cohort.scope.derived), None
         ):
             raise StudyError(f"In {self.place}, '{clash}' in 'for' is also a column. Give it another name.")
         # The stream leaves out the regime's name, so that regimes share their random numbers.
-        self._stream = f"rule {target} {[each is rule for each in strategy.rules].index(True)}"
+        self._stream = f"rule {target} {index}"
         scope = cohort.scope.extended(parameters, self._stream)
         time = var(cohort.time_name)
         self.in_span = (ONE if rule.start is None else time >= rule.start) & (
@@ -71,8 +72,7 @@ class BoundRule:
             raise StudyError(f"In {self.place}, no time lies between 'start' and 'stop'.")
         self.condition = self.value = ONE
         if rule.when is not None and rule.initiate in (None, target):
-            # All the variables that one rule sets share its condition, random or not.
-            self.condition = ~~cohort.scope.extended(parameters, f"when {rule.targets}").number(rule.when, self.place)
+            self.condition = ~~cohort.scope.extended(parameters, f"when {index}").number(rule.when, self.place)
         if target == rule.initiate:
             grace = scope.number(rule.grace, self.place)
             if grace.op != "const" or grace.value < 0 or grace.value % 1 != 0:
@@ -104,8 +104,11 @@ class BoundRule:
             Callback(written, dict(zip(names, values, strict=True)), target, self.place),
         )
 
-    def apply(self, natural: Node) -> Node:
+    def apply(self, natural: Node, decided: dict[int, Node]) -> Node:
+        """``decided`` holds each rule's condition as at the first variable that it sets, for the rest to share."""
         condition, value = (with_current(node, self.target, natural) for node in self.inputs)
+        if self.rule.initiate is None:
+            condition = decided.setdefault(self.index, condition)
         if self.target == self.rule.initiate:
             return where(self.in_span, self._initiated(self.in_span & condition, natural), natural)
         return where(self.in_span & condition, value, natural)
@@ -122,12 +125,11 @@ class BoundRule:
         if rule.trigger == "current":
             early = holds & early
         due = where(is_open, where(waited >= grace, 1, early), 0) if grace else is_open
-        before = lag(var(self.target))
-        return where(where(apply("missing", before), 0, before), 1, due)
+        return where(is_true(lag(var(self.target))), 1, due)
 
 
 class Callback:
-    """A rule written in Python: takes arrays by variable name, with text as labels, and returns the values to assign."""
+    """A rule written in Python: takes arrays by variable name, with text as labels, and gives the values to assign."""
 
     def __init__(self, function: Callable[..., Any], inputs: dict[str, Value], target: Value, place: str) -> None:
         self.function, self.inputs, self.target, self.place = function, inputs, target, place
@@ -144,5 +146,8 @@ class Callback:
             )
         if returned.dtype.kind in "OUS":
             labels, places = np.unique(returned.astype(str), return_inverse=True)
-            return np.array([self.target.code_of(label) for label in labels])[places]
+            try:
+                return np.array([self.target.code_of(str(label)) for label in labels])[places]
+            except StudyError as error:
+                raise StudyError(f"In {self.place}, the function returns an impossible value: {error}") from None
         return returned

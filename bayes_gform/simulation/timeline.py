@@ -16,7 +16,7 @@ WHOLE = "all"
 
 @dataclass(frozen=True)
 class Timeline:
-    """``kept`` and ``reported`` index ``times``. ``periods`` maps a label to a first interval and the one after its last."""
+    """``kept`` and ``reported`` index ``times``. ``periods`` maps each label to its range of intervals."""
 
     times: np.ndarray
     widths: np.ndarray
@@ -36,13 +36,22 @@ class Timeline:
                     f"{first_few([f'{time:g}' for time in times], 4)}, up to {times[-1]:g}."
                 )
             reported = np.searchsorted(times, study.report.times)
+            if any(model.at for model in study.models):
+                reported = np.union1d(reported, [steps - 1])
             # On a long grid, draws at every time would fill the memory and the saved file to no purpose.
             kept = np.union1d(reported, np.linspace(0, steps - 1, min(steps, MOST_KEPT_TIMES)).round().astype(int))
-        if study.data.edges is not None:
-            widths = np.diff(study.data.edges)[-len(grid) :]
-        else:
-            widths = np.diff(grid, append=2 * grid[-1] - grid[-2]) if len(grid) > 1 else np.ones(1)
-        return cls(times, widths[:steps], kept, reported, _periods(study, times))
+        return cls(times, _widths(study, grid)[:steps], kept, reported, _periods(study, times))
+
+
+def _widths(study: StudySpec, grid: np.ndarray) -> np.ndarray:
+    """How much follow-up each interval holds. A period starts at its time; the other layouts' bins end at theirs."""
+    if study.data.edges is not None:
+        return np.diff(np.maximum(study.data.edges[-len(grid) - 1 :], min(grid[0], 0)))
+    gaps = np.diff(grid)
+    if study.data.layout == "periods":
+        return np.append(gaps, gaps[-1] if len(gaps) else 1)
+    # The first runs from 0, unless the grid starts so far from it that it must count age or calendar time.
+    return np.append(np.clip(grid[0], 0, gaps.max() if len(gaps) else np.inf), gaps)
 
 
 def _periods(study: StudySpec, times: np.ndarray) -> dict[str, tuple[int, int]]:
@@ -52,7 +61,8 @@ def _periods(study: StudySpec, times: np.ndarray) -> dict[str, tuple[int, int]]:
         ends = [0, *np.searchsorted(times, cuts, side="right").tolist(), len(times)]
         if np.any(np.diff(ends) == 0):
             raise StudyError(
-                f"The hazard ratio's cuts leave a period with no time in it. Times run from {times[0]:g} to {times[-1]:g}."
+                f"The hazard ratio's cuts leave a period with no time in it. "
+                f"Times run from {times[0]:g} to {times[-1]:g}."
             )
         labels = [f"{low:g}-{high:g}" for low, high in itertools.pairwise([min(times[0], 0), *cuts, times[-1]])]
         periods |= zip(labels, itertools.pairwise(ends), strict=True)

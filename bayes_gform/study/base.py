@@ -1,5 +1,6 @@
 """What all parts of a study share: they are frozen, and their faults read as plain sentences."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -66,7 +67,7 @@ def _as_list(value: Any) -> Any:
 
 
 def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
-    if not values or any(later <= earlier for earlier, later in zip(values, values[1:], strict=False)):
+    if not values or any(later <= earlier for earlier, later in itertools.pairwise(values)):
         raise StudyError("Give one or more numbers, each larger than the one before.")
     return values
 

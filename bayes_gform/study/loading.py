@@ -1,12 +1,15 @@
 """Study files on disk."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from bayes_gform import limits
 from bayes_gform.errors import StudyError
+
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{limits.KEY_DEPTH}}}""")
 
 
 def read_study_file(path: Path) -> dict[str, Any]:
@@ -28,8 +31,11 @@ def read_study_file(path: Path) -> dict[str, Any]:
 
 
 def parse_study_text(text: str, name: str = "The study") -> dict[str, Any]:
+    # The parser's memory grows with the square of a dotted key's length, so this cannot wait for its result.
+    if _DEEP_KEY.search(text):
+        raise _too_deep(name)
     try:
-        return tomllib.loads(text)
+        keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = ""
         if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
@@ -37,6 +43,21 @@ def parse_study_text(text: str, name: str = "The study") -> dict[str, Any]:
         elif "\\" in text:
             hint = " Write a Windows path with / in place of \\, or in single quotes."
         raise StudyError(f"{name} is not valid TOML: {error}.{hint}") from None
+    _check_values(keys, name, 0)
+    return keys
+
+
+def _too_deep(name: str) -> StudyError:
+    return StudyError(f"{name} nests its keys more than {limits.KEY_DEPTH} deep, which is the limit.")
+
+
+def _check_values(value: Any, name: str, depth: int) -> None:
+    if depth > limits.KEY_DEPTH:
+        raise _too_deep(name)
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise StudyError(f"{name} is not valid TOML: a whole number is too large to hold.")
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _check_values(item, name, depth + 1)
 
 
 def _decode(content: bytes) -> str:

@@ -28,7 +28,7 @@ CONTINUOUS = ("normal", "student_t", "truncated_normal", "hurdle")
 _COVARIATES = ("binary", *CONTINUOUS, "categorical", "ordinal", "poisson", "negative_binomial")
 _FAMILIES_OF_KEY = {
     "absorbing": ("binary",),
-    "otherwise": _COVARIATES,
+    "otherwise": (*_COVARIATES, "event"),
     "at": _COVARIATES,
     "when": (*_COVARIATES, "event", "censoring"),
     "lower": ("truncated_normal",),
@@ -109,8 +109,8 @@ class Model(Spec):
             raise StudyError(f"'clip' applies to continuous variables, not to the {self.family} family.")
         if self.first == "observed" and (not self.is_covariate or self.at):
             raise StudyError(f"'{self.name}' is always modelled in the first interval. Remove first = \"observed\".")
-        if self.at and (self.absorbing or self.otherwise is not None):
-            raise StudyError("An outcome with at = \"end\" has one value, so 'absorbing' and 'otherwise' do not apply.")
+        if self.at and self.absorbing:
+            raise StudyError("An outcome with at = \"end\" has one value, so 'absorbing' does not apply.")
         if self.otherwise is not None and self.when is None:
             raise StudyError("'otherwise' is the value where 'when' fails, so it needs 'when'.")
         if self.family == "truncated_normal" and self.lower is None and self.upper is None:

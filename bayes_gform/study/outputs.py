@@ -64,6 +64,7 @@ class Checks(Spec):
     """Cross-checks that cost extra time."""
 
     weighting: bool = False
+    predictive: bool = False
     orders: tuple[tuple[str, ...], ...] = ()
 
 

@@ -18,15 +18,24 @@ NATURAL = "natural"
 
 
 def _assignment(value: Any) -> Any:
-    if callable(value) or (isinstance(value, str) and value.startswith(FROM_PYTHON)):
+    if callable(value):
+        function_inputs(value)
+        return value
+    if isinstance(value, str) and value.startswith(FROM_PYTHON):
         return value
     return checked_expression(value)
 
 
 def function_inputs(function: Callable[..., Any]) -> list[str]:
     """The variables that a rule written in Python takes: its parameters that have no default."""
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.default is p.empty and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    unnamed = StudyError("A rule's function takes variables by name, as in lambda cd4: cd4 < 350.")
+    try:
+        needed = [each for each in inspect.signature(function).parameters.values() if each.default is each.empty]
+    except (TypeError, ValueError):
+        raise unnamed from None
+    if any(each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in needed):
+        raise unnamed
+    return [each.name for each in needed]
 
 
 def _written(value: Any) -> str:

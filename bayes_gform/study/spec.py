@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from bayes_gform import limits
 from bayes_gform.errors import StudyError, raise_together, suggest
 from bayes_gform.study.base import Expression, Spec
 from bayes_gform.study.data import Data, Missing
@@ -48,8 +49,20 @@ class StudySpec(Spec):
     def _parts_agree(self) -> Self:
         if not self.models:
             raise StudyError("A study needs at least one [[model]].")
+        raise_together(self._excesses(), StudyError)
         raise_together([*self._name_clashes(), *self._broken_links(), *self._regime_faults()], StudyError)
         return self
+
+    def _excesses(self) -> list[str]:
+        sizes = [
+            ("models", len(self.models), limits.MODELS),
+            ("measures", len(self.measures), limits.MEASURES),
+            ("groups", len(self.report.groups), limits.GROUPS),
+            ("derived variables and computed columns", len(self.derived) + len(self.data.columns), limits.DEFINITIONS),
+            ("[simulation.columns]", len(self.simulation.columns), limits.SIMULATION_COLUMNS),
+            ("rules in one regime", max((len(regime.rules) for regime in self.regimes), default=0), limits.RULES),
+        ]
+        return [f"The study has {size:,} {what}; the limit is {most:,}." for what, size, most in sizes if size > most]
 
     def _name_clashes(self) -> list[str]:
         modelled = [model.name for model in self.models]

@@ -43,9 +43,9 @@ def one_person(rows, exit_time, data):
         if data.gap is not None and following - time > data.gap and following > 0:
             end, lost = time + data.gap, True
             break
-    latest = {}
+    latest, earliest = {}, -np.inf if data.edges is None else data.edges[0]
     for k, label in enumerate(data.grid):
-        here = [row for row in rows if row["t"] <= end and interval(row["t"]) == k]
+        here = [row for row in rows if earliest <= row["t"] <= end and interval(row["t"]) == k]
         out = {"id": rows[0]["id"], "t": label, "age": rows[0]["age"], "visit": bool(here)}
         out["t_exact"] = pick(here, k)["t"] if here else label
         for name in ("x", "stage"):

@@ -29,9 +29,7 @@ def read_ids(cells: Cells, column: Column) -> pd.Categorical:
         bare = [word.casefold().lstrip("0") for word in text.words]
         order = natural_order(text.words)
     if len(set(bare)) < len(bare):
-        twin = bare[int(np.argmax(pd.Index(bare).duplicated()))]
-        first, second = sorted(word for word, key in zip(text.words, bare, strict=True) if key == twin)[:2]
-        column.request.note(f"Ids such as '{first}' and '{second}' were taken to be different people.")
+        column.request.note("Ids that differ only in letter case or leading zeros were taken to be different people.")
     return text.categorical(order)
 
 
