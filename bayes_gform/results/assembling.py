@@ -82,7 +82,7 @@ def design_signature(problem: Problem) -> dict[str, list[float]]:
     """
     history, signature = problem.cohort.history, {}
     chains = {
-        regression.name: [
+        " ".join(predictor.key for predictor in regression.predictors if predictor.columns): [
             *(column.node for predictor in regression.predictors for column in predictor.columns),
             *regression.responses,
         ]

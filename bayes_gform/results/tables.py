@@ -37,6 +37,8 @@ def _arranged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
 def _axes(record: Record, times: Sequence[float] | str | None) -> tuple[Axis, Axis, Axis, Axis]:
     draws = record.draws
     kept = draws["time"].values
+    if isinstance(times, str) and times != "all":
+        raise StudyError(f"""times is a list of times, or "all", not '{times}'.""")
     chosen = (
         kept.tolist()
         if isinstance(times, str)

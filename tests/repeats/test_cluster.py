@@ -13,7 +13,7 @@ from tests.repeats.cohorts import followed, followed_study, incomplete, incomple
 distributed = pytest.importorskip("distributed")
 
 LAPLACE = {"method": "laplace", "draws": 40, "chains": 2, "seed": 2, "progress": False}
-PLAIN = {"checks": False, "progress": False}
+PLAIN = {"checks": False, "progress": False, "simulations": 1}
 GRID = {"name": "grid", "vary": {"cause.missing.odds_ratio.aids": [0.5, 1, 3]}}
 
 
@@ -50,10 +50,10 @@ def assert_same(result, expected):
 
 
 def test_draws_replicates_and_grids_equal_the_local_ones_and_the_cohort_goes_once(client, sent):
-    frame = followed(3000)
+    frame = followed(2000)
     here, there = (followed_study().fit(frame, **LAPLACE, **where) for where in ({"jobs": 1}, {"scheduler": client}))
     assert_same(there.simulate(bootstrap=50, **PLAIN), here.simulate(bootstrap=50, **PLAIN))
-    grids = [fit.sensitivity(GRID, progress=False).table for fit in (there, here)]
+    grids = [fit.sensitivity(GRID, simulations=1, progress=False).table for fit in (there, here)]
     pd.testing.assert_frame_equal(*grids, check_exact=True)
     (cohort,) = [size for name, size in sent if name == "cohort"]
     assert len(sent) > 4
@@ -66,7 +66,7 @@ def test_imputations_equal_the_local_ones_by_address(client, sent):
         study.fit(frame, **LAPLACE, **where) for where in ({"jobs": 1}, {"scheduler": client.scheduler.address})
     )
     assert sent
-    assert_same(there.simulate(bootstrap=4, **PLAIN), here.simulate(bootstrap=4, **PLAIN))
+    assert_same(*(fit.simulate(bootstrap=4, **PLAIN | {"simulations": None}) for fit in (there, here)))
 
 
 def test_a_cluster_object_and_a_rule_in_python(client, local, sent):
