@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from bayes_gform.formulas.nodes import Node, lag, var, variables
 from bayes_gform.formulas.scope import Scope, Value
 from bayes_gform.study.spec import StudySpec
 
-Source = pd.DataFrame | str | Path
+Source: TypeAlias = pd.DataFrame | str | Path
 
 
 def build_cohorts(study: StudySpec, source: Source | Sequence[Source] | None) -> list[Cohort]:
