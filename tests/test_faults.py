@@ -137,7 +137,7 @@ def test_a_killed_run_leaves_earlier_results_whole_and_its_bootstrap_resumes(sta
     options = [*POINT, "--bootstrap", "20"]
     assert ended(start(out, options, KILLED_WHILE_WRITING))[0] == -signal.SIGKILL
     assert files(out) == files(earlier)
-    monkeypatch.setattr("bayes_gform.repeats.bootstrap._run_batch", None)
+    monkeypatch.setattr("bayes_gform.repeats.bootstrap.Replicator.fit", None)
     assert main(["run", str(study), "--out", str(out), *options]) == 0
     assert pd.read_csv(out / "contrasts.csv")["boot_sd"].notna().all()
 

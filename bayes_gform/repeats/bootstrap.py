@@ -25,8 +25,6 @@ from bayes_gform.workers import Workers
 _PILOT_REPLICATES = 24
 
 Fitted = list[FittedSet] | GformError
-Batch = Sequence[tuple[int, Fitted | None]]
-"""Replicates' numbers, each with its fit if the pilot has made that already."""
 
 
 def check_replicates(replicates: int) -> None:
@@ -41,31 +39,39 @@ def _fit(replicator: Replicator, number: int) -> Fitted:
         return error
 
 
-def _run_batch(replicator: Replicator, task: tuple[Batch, int, int]) -> Part:
-    batch, paths, repeat = task
-    kept: dict[str, list[Any]] = {name: [] for name in ("values", "hazard_ratios", "coefficients", "separated")}
-    failures = []
-    for number, fitted in batch:
-        try:
-            if isinstance(sets := fitted or replicator.fit(number), GformError):
-                raise sets
-            curves = replicator.curves(sets, paths, repeat)
-        except GformError as error:
-            failures.append(without_people(str(error)))
-            continue
-        kept["values"].append(curves.values)
-        kept["hazard_ratios"].append(curves.hazard_ratios)
-        kept["coefficients"].append(
-            np.mean([np.concatenate([*one.draw.coefficients.values()]) for one in sets], axis=0)
-        )
-        kept["separated"].append(any(one.is_separated for one in sets))
-    return {name: np.array(each) for name, each in kept.items()} | {"failures": np.array(failures, dtype=str)}
+def _failed(error: GformError) -> Part:
+    return {"failures": np.array([without_people(str(error))])}
 
 
 def _joined(parts: Sequence[Part]) -> dict[str, np.ndarray]:
-    joined = {
-        name: np.concatenate([part[name] for part in parts if len(part[name])] or [np.zeros(0)]) for name in parts[0]
-    }
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: np.concatenate([part[name] for part in parts if name in part]) for name in names}
+
+
+def _simulate(replicator: Replicator, task: tuple[Sequence[Fitted], int, int]) -> Part:
+    """Arrays with a row for each replicate that succeeded, and ``failures`` with a message for each of the others."""
+    fits, paths, repeat = task
+    parts = [_failed(each) for each in fits if isinstance(each, GformError)]
+    if fine := [each for each in fits if not isinstance(each, GformError)]:
+        try:
+            curves = replicator.curves(fine, paths, repeat)
+        except GformError as error:
+            # Replicates are simulated together, so the culprit is found by taking them one at a time.
+            singly = (_simulate(replicator, ([each], paths, repeat)) for each in fine)
+            return _joined([*parts, *(singly if len(fine) > 1 else [_failed(error)])])
+        coefficients = [[np.concatenate([*one.draw.coefficients.values()]) for one in sets] for sets in fine]
+        separated = np.array([any(one.is_separated for one in sets) for sets in fine])
+        parts.append(vars(curves) | {"coefficients": np.mean(coefficients, axis=1), "separated": separated})
+    return _joined(parts)
+
+
+def _run_batch(replicator: Replicator, task: tuple[range, int]) -> Part:
+    numbers, paths = task
+    return _simulate(replicator, ([_fit(replicator, number) for number in numbers], paths, 0))
+
+
+def _enough(parts: Sequence[Part]) -> dict[str, np.ndarray]:
+    joined = {"values": np.zeros(0), "failures": np.zeros(0, str)} | _joined(parts)
     if len(joined["values"]) < 2:
         raise FitError(
             f"Fewer than two bootstrap replicates could be fitted. The first failure: {joined['failures'][0]}"
@@ -73,23 +79,21 @@ def _joined(parts: Sequence[Part]) -> dict[str, np.ndarray]:
     return joined
 
 
-def _pilot(replicator: Replicator, replicates: int, workers: Workers) -> tuple[int, bool, dict[int, Fitted]]:
-    """The paths for each person, whether the cap came first, and the fits of the replicates that decided it."""
-    numbers = range(min(replicates, _PILOT_REPLICATES))
-    # A fit holds its people's baseline values, so only those that cost an imputation are worth fetching from afar.
+def _pilot(replicator: Replicator, replicates: int, workers: Workers) -> tuple[int, bool, list[Fitted]]:
+    """The paths for each person, whether the cap came first, and the fits of the first replicates, which decided it."""
+    numbers, imputes = range(min(replicates, _PILOT_REPLICATES)), replicator.problem.imputes
+    # A fit holds its people's baseline values, so only one that costs an imputation is worth fetching from afar.
     local = Workers(workers.local_jobs)
-    fitter = workers if replicator.problem.imputes else local
-    fits = dict(enumerate(fitter.map(_fit, replicator, numbers, holds_interpreter=replicator.problem.imputes)))
+    fits = list((workers if imputes else local).map(_fit, replicator, numbers, holds_interpreter=imputes))
 
     def simulate(paths: int, repeat: int) -> Curves:
-        parts = list(local.map(_run_batch, replicator, [([each], paths, repeat) for each in fits.items()]))
-        # Repeats are compared row by row, so a replicate that fails keeps its place, as the mean of the others.
-        fine = _joined(parts)
-        values = [part["values"][0] if len(part["values"]) else fine["values"].mean(axis=0) for part in parts]
-        return Curves(np.array(values), fine["hazard_ratios"])
+        tasks = [(fits[start : start + 6], paths, repeat) for start in numbers[::6]]
+        joined = _enough(list(local.map(_simulate, replicator, tasks)))
+        # Repeats are compared row by row. Should one lose a replicate, the noise is overrated, which is safe.
+        rows = np.arange(len(fits)) % len(joined["values"])
+        return Curves(joined["values"][rows], joined["hazard_ratios"][rows])
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return *choose_paths(replicator.simulator, replicates, simulate), fits
+    return *choose_paths(replicator.simulator, replicates, simulate), fits
 
 
 def _replicate_all(
@@ -101,7 +105,7 @@ def _replicate_all(
     progress: bool,
 ) -> tuple[dict[str, np.ndarray], int, bool]:
     """Every replicate's arrays, the paths for each person, and whether those were capped."""
-    problem, fits = replicator.problem, dict[int, Fitted]()
+    problem, fits = replicator.problem, list[Fitted]()
     checkpoints = Checkpoints(folder, problem, "bootstrap", replicator.method)
     size = 1 if problem.imputes or len(problem.cohort.history) > 100_000 else 12
     with bar(f"Bootstrapping {replicates:,} replicates", replicates, progress) as advance:
@@ -114,18 +118,17 @@ def _replicate_all(
             checkpoints.save(f"paths-{replicates}", {"paths": np.array(paths), "is_capped": np.array(is_capped)})
 
         def compute(batches: Sequence[range]) -> Generator[Part, None, None]:
-            ready = [each for each in batches if each[-1] in fits]
-            tasks = [([(number, fits[number]) for number in each], paths, 0) for each in ready]
-            yield from Workers(workers.local_jobs).map(_run_batch, replicator, tasks)
-            rest = [([(number, None) for number in each], paths, 0) for each in batches[len(ready) :]]
+            ready = [(fits[each.start : each.stop], paths, 0) for each in batches if each.stop <= len(fits)]
+            yield from Workers(workers.local_jobs).map(_simulate, replicator, ready)
+            rest = [(each, paths) for each in batches[len(ready) :]]
             yield from workers.map(_run_batch, replicator, rest, holds_interpreter=True)
 
         batches = [range(start, min(start + size, replicates)) for start in range(0, replicates, size)]
         parts = []
         for part in checkpoints.resume({f"{each[0]}-{each[-1]}-by-{paths}": each for each in batches}, compute):
             parts.append(part)
-            advance(len(part["values"]) + len(part["failures"]))
-    return _joined(parts), paths, is_capped
+            advance(min(size, replicates - size * (len(parts) - 1)))
+    return _enough(parts), paths, is_capped
 
 
 def with_bootstrap(

@@ -1,6 +1,5 @@
 """One bootstrap replicate: its people, its coefficients and its curves."""
 
-import copy
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,6 @@ from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.completion import impute_once
 from bayes_gform.inference.blocks import Block, build_blocks
 from bayes_gform.inference.points import Point, find_point, fit_afresh, refit
-from bayes_gform.simulation.population import Population
 from bayes_gform.simulation.runner import Draw, Runner
 from bayes_gform.simulation.simulator import Curves, Simulator
 from bayes_gform.workers import generator, stop_if_cancelled
@@ -34,26 +32,8 @@ def resampled_counts(seed: int, number: int, people: int) -> np.ndarray:
     return np.bincount(generator(seed, "bootstrap", number).integers(people, size=people), minlength=people)
 
 
-class _Resampled(Population):
-    """Each copy of a person starts paths of its own, which halves the noise that weighting the paths would leave."""
-
-    def __init__(self, whole: Population, counts: np.ndarray) -> None:
-        vars(self).update(vars(whole))
-        self.chosen = np.repeat(whole.order, counts[whole.order])
-        self.weights, self.members = whole.weights[self.chosen], whole.members[:, self.chosen]
-        self.order = np.arange(self.size)
-        self._cell_starts = np.append(0, np.cumsum(counts[whole.order]))[whole._cell_starts]
-
-
-def _resampled_runners(runners: Sequence[Runner], counts: np.ndarray) -> list[Runner]:
-    population, copies = _Resampled(runners[0].population, counts), [copy.copy(runner) for runner in runners]
-    for runner in copies:
-        runner.population, runner.inputs = population, runner.inputs.take(population.chosen, axis=1)
-    return copies
-
-
 class Replicator:
-    """Makes any replicate from its number. Without imputation a replicate only reweights the rows, which is quick."""
+    """Makes any replicate from its number. Without imputation a replicate only reweights rows and paths, which is quick."""
 
     def __init__(self, simulator: Simulator, method: str) -> None:
         self.simulator, self.problem, self.method = simulator, simulator.problem, method
@@ -71,12 +51,18 @@ class Replicator:
             return [self._imputed(resampled, number, index) for index in range(IMPUTATIONS_A_REPLICATE)]
         return [self._reweighted(counts, number, index) for index in range(problem.sets)]
 
-    def curves(self, sets: Sequence[FittedSet], paths: int, repeat: int = 0) -> Curves:
-        """The mean over a replicate's sets. A ``repeat`` has other random numbers."""
-        each = Curves.stack(
-            [self.simulator.curves(one.runners, replace(one.draw, key=one.draw.key + repeat), paths) for one in sets]
-        )
-        return Curves(each.values.mean(axis=0), each.hazard_ratios.mean(axis=0))
+    def curves(self, replicates: Sequence[Sequence[FittedSet]], paths: int, repeat: int) -> Curves:
+        """Each replicate's mean over its sets. A ``repeat`` has other random numbers."""
+        sets = [self._curves_of_one_set(each, paths, repeat) for each in zip(*replicates, strict=True)]
+        stacked = Curves.stack(sets)
+        return Curves(stacked.values.mean(axis=0), stacked.hazard_ratios.mean(axis=0))
+
+    def _curves_of_one_set(self, fitted: Sequence[FittedSet], paths: int, repeat: int) -> Curves:
+        draws = [replace(each.draw, key=each.draw.key + repeat) for each in fitted]
+        if not self.problem.imputes:
+            return self.simulator.curves_of_each(fitted[0].runners, draws, paths)
+        pairs = zip(fitted, draws, strict=True)
+        return Curves.stack([self.simulator.curves(each.runners, draw, paths) for each, draw in pairs])
 
     def _blocks(self, cohort: Cohort) -> Iterable[Block]:
         for regression in self.problem.regressions:
@@ -91,7 +77,7 @@ class Replicator:
         problem, rng = self.problem, self._assumptions(number)
         cohort = impute_once(problem.study, resampled, generator(problem.seed, "replicate imputation", number, index))
         fits = ((block, *fit_afresh(block, self.method, rng)) for block in self._blocks(cohort))
-        return self._collect(fits, self.simulator.runners_for(cohort), number, index)
+        return self._collect(fits, self.simulator.runners_for(cohort), np.ones(cohort.people), number, index)
 
     def _reweighted(self, counts: np.ndarray, number: int, index: int) -> FittedSet:
         with self._lock:
@@ -100,10 +86,15 @@ class Replicator:
                 self._points[index] = [(block, find_point(block, self.method)) for block in blocks]
         rng = self._assumptions(number)
         fits = ((block, *refit(block, point, counts, rng)) for block, point in self._points[index])
-        return self._collect(fits, _resampled_runners(self.simulator.runners(index), counts), number, index)
+        return self._collect(fits, self.simulator.runners(index), counts, number, index)
 
     def _collect(
-        self, fits: Iterable[tuple[Block, np.ndarray, bool]], runners: Sequence[Runner], number: int, index: int
+        self,
+        fits: Iterable[tuple[Block, np.ndarray, bool]],
+        runners: Sequence[Runner],
+        counts: np.ndarray,
+        number: int,
+        index: int,
     ) -> FittedSet:
         coefficients, any_separated = {key: np.empty(width) for key, width in self.simulator.widths.items()}, False
         for block, own, is_separated in fits:
@@ -112,4 +103,4 @@ class Replicator:
             for key, part, among in block.places():
                 coefficients[key][among] = own[part]
         paths_key = int(generator(self.problem.seed, "replicate paths", number, index).integers(2**62))
-        return FittedSet(runners, Draw(coefficients, runners[0].population.weights, paths_key), any_separated)
+        return FittedSet(runners, Draw(coefficients, runners[0].population.weights * counts, paths_key), any_separated)

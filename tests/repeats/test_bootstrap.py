@@ -169,6 +169,20 @@ def test_failed_replicates_are_counted_and_name_nobody(fit, monkeypatch):
     assert fit.simulate(bootstrap=30, **PLAIN)._record.about["bootstrap"]["failed"] == 3
 
 
+def test_a_replicate_that_fails_in_the_simulation_takes_no_other_with_it(fit, monkeypatch):
+    whole, fit_one = fit.simulate(bootstrap=14, simulations=1, **PLAIN), Replicator.fit
+
+    def spoilt(self, number):
+        sets = fit_one(self, number)
+        sets[0].draw.coefficients["L"][0] *= np.nan if number == 4 else 1
+        return sets
+
+    monkeypatch.setattr(Replicator, "fit", spoilt)
+    result = fit.simulate(bootstrap=14, simulations=1, **PLAIN)
+    np.testing.assert_array_equal(replicated(result, "Y"), np.delete(replicated(whole, "Y").values, 4, axis=0))
+    assert "1 of 14" in result.warnings[-1] and "model for 'L'" in result.warnings[-1]
+
+
 def test_it_is_an_error_when_all_fail(fit, monkeypatch):
     fail_on(monkeypatch, range(9), bg.FitError("no luck"))
     with pytest.raises(bg.FitError, match=r"Fewer than two.*no luck"):
@@ -220,6 +234,5 @@ def test_the_posterior_and_the_bootstrap_agree_on_the_spread(shared):
     fit = bg.Study.from_file(shared / "checks" / "competing.toml").fit(draws=250, chains=2, seed=1, **QUIET)
     table = fit.simulate(bootstrap=500, **PLAIN).contrasts().query("contrast == 'difference' and measure == 'risk'")
     ratios = (table["sd"] / table["boot_sd"]).dropna()
-    print(ratios.describe())
     assert len(ratios) > 30
     assert ratios.between(0.85, 1.15).all()
