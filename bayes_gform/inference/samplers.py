@@ -10,7 +10,7 @@ from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.convergence import convergence
 from bayes_gform.inference.identification import Finding
 from bayes_gform.inference.points import Point, find_point
-from bayes_gform.progress import Advance
+from bayes_gform.progress import Advance, silently
 
 Method = Literal["nuts", "laplace", "map", "mle", "prior"]
 METHODS = ("nuts", "laplace", "map", "mle", "prior")
@@ -110,18 +110,19 @@ def _collect(
 def _by_nuts(
     block: Block, point: Point, sampling: Sampling, rng: np.random.Generator, cores: int, advance: Advance
 ) -> BlockDraws:
-    """A block that has not converged is run again, for longer and with smaller steps, and thinned."""
+    """A block that diverges is run again with smaller steps; one that has not converged, for longer and thinned."""
     from bayes_gform.inference.nuts import run_nuts
     from bayes_gform.inference.whitening import Whitened
 
     whitened = Whitened(block, point)
-    is_curved = bool(point.prior.marginals or point.prior.shrinkage or point.prior.assumed.any() or point.findings)
-    accept, tune = (0.85, 150) if is_curved else (0.8, 100)
+    roughness, thinning = whitened.roughness(), 1
+    is_nearly_normal = roughness < 0.5 and not point.prior.shrinkage
+    accept, tune = (0.8, 60) if is_nearly_normal else (0.85 if roughness < 5 else 0.96, 120)
     length = max(sampling.draws, sampling.at_least)
     most_r_hat, least_size = convergence_limits(sampling.chains * length)
     # Threads only help where a gradient spends its time in compiled code.
     threads = min(cores, sampling.chains) if block.objective.cost > 50_000 else 1
-    for thinning in (1, 2, 4):
+    for attempt in range(3):
         run = run_nuts(
             whitened.density,
             whitened.size,
@@ -131,20 +132,21 @@ def _by_nuts(
             accept=accept,
             seed=int(rng.integers(2**31)),
             cores=threads,
-            advance=advance if thinning == 1 else lambda share: None,
+            advance=silently if attempt else advance,
         )
         kept = {name: each[:, ::thinning] for name, each in run.statistics.items()}
         kept["diverging"] = run.statistics["diverging"].reshape(sampling.chains, length, thinning).any(axis=2)
         draws = _collect(block, point, *whitened.coordinates(run.positions[:, ::thinning]), kept, sampling.draws)
-        if not (draws.divergences or np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size)):
+        is_unsettled = bool(np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size))
+        if not (draws.divergences or is_unsettled):
             break
-        if draws.divergences:
-            accept = 1 - (1 - accept) / 4
+        accept = 1 - (1 - accept) / 4 if draws.divergences else accept
+        thinning *= 2 if is_unsettled else 1
     return draws
 
 
 def _by_laplace(block: Block, point: Point, sampling: Sampling, rng: np.random.Generator) -> BlockDraws:
-    """Resample proposals from about the mode by their smoothed importance weights. Learned scales stay at their estimates."""
+    """Resample proposals from about the mode by their smoothed importance weights. Learned scales are held fixed."""
     from bayes_gform.compat import smoothed_weights
     from bayes_gform.inference.whitening import Whitened
 

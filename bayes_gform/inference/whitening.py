@@ -41,6 +41,20 @@ class Whitened:
         top = prior.mean, prior.precision, prior.shrinkage.df, prior.shrinkage.widths
         return transport.backward(value, gradient, x, state, *top, *self.scales, self.kept, position)
 
+    def roughness(self) -> float:
+        """How far the gradient strays from a standard normal's, relatively, at the worst of some points in the tails.
+
+        It is large where a few rows put a steep wall beside the mode, as when events are few.
+        """
+        probes = np.zeros((16, self.size))
+        probes[:, : self.width] = 1.5 * np.random.default_rng(0).standard_normal((16, self.width))
+        with np.errstate(all="ignore"):
+            errors = [
+                np.linalg.norm((self.density(probe)[1] + probe)[: self.width]) / np.linalg.norm(probe)
+                for probe in (*probes, *-probes)
+            ]
+        return float(np.nan_to_num(errors, nan=np.inf).max())
+
     def coordinates(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unconstrained coordinates and the log scales at each position, along the last axis."""
         log_scales = self.mode.log_scales + positions[..., self.width :]

@@ -190,7 +190,7 @@ def _assembly(run: Run) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _compiled(run: Run) -> MachineCode:
+def compiled(run: Run) -> MachineCode:
     return vector_code.compile_function(_assembly(run), "run")
 
 
@@ -243,7 +243,7 @@ def fuse(program: Program) -> Fused:
         if can_fuse:
             parts = _PARTS if section == 2 else 1
             functions.append(
-                _compiled(Run(tuple(run), atoms, literals, constants, frozenset(needed), program.count("sum"), parts))
+                compiled(Run(tuple(run), atoms, literals, constants, frozenset(needed), program.count("sum"), parts))
             )
         sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if can_fuse else run
     instructions = np.array([*itertools.chain(*sections)], dtype=np.uint32).reshape(-1, 5)

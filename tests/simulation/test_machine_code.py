@@ -1,0 +1,49 @@
+"""The compiled arithmetic, against NumPy's and SciPy's."""
+
+import ctypes
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bayes_gform.formulas.nodes import ELEMENTWISE
+from bayes_gform.simulation import fusing, randomness
+from bayes_gform.simulation.instructions import LANES, Op
+
+EDGES = [0, 1, -1, 0.5, -2.5, 350, 1e300, -1e300, np.inf, -np.inf, np.nan]
+
+
+def computed(op, operands=(), keys=None):
+    """One instruction's result on each lane."""
+    run = fusing.Run(((op, 3, 0, 1, 2),), (), (), frozenset(), frozenset([3]), 0, 4)
+    registers = np.zeros((4, LANES))
+    for register, values in enumerate(operands):
+        registers[register] = np.resize(values, LANES)
+    arrays = registers, np.zeros(LANES, np.uint64) if keys is None else keys, *np.zeros((4, 8))
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(fusing.compiled(run).address)
+    function(*(array.ctypes.data for array in arrays))
+    return registers[3]
+
+
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "div", "lt", "le", "eq", "and", "or", "min", "max"])
+def test_operators_treat_edges_and_missing_values_as_the_fit_does(name):
+    a, b = (np.resize(each, LANES) for each in np.meshgrid(EDGES, EDGES))
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(computed(Op[name.upper()], (a, b)), ELEMENTWISE[name](a, b))
+
+
+def test_exp_is_accurate_over_its_range_and_exact_at_its_ends():
+    for x in (np.linspace(-700, 700, LANES), np.linspace(-1, 1, LANES)):
+        np.testing.assert_allclose(computed(Op.EXP, [x]), np.exp(x), rtol=1e-13)
+    ends = [0, -np.inf, -1e300, -800, 800, np.inf, np.nan]
+    np.testing.assert_array_equal(computed(Op.EXP, [ends])[:7], [1, 0, 0, 0, np.inf, np.inf, np.nan])
+    np.testing.assert_array_equal(computed(Op.EXPIT, [ends])[:7], [0.5, 0, 0, 0, 1, 1, np.nan])
+
+
+@pytest.mark.parametrize(("op", "law"), [(Op.UNIFORM, stats.uniform), (Op.NORMAL, stats.norm)])
+def test_draws_follow_their_law_and_match_those_of_the_rarer_families(op, law):
+    keys = np.arange(400 * LANES, dtype=np.uint64).reshape(-1, LANES)
+    draws = np.concatenate([computed(op, keys=each) for each in keys])
+    assert stats.kstest(draws, law.cdf).pvalue > 0.01
+    twin = randomness.uniform if op == Op.UNIFORM else randomness.normal
+    np.testing.assert_allclose(draws[:LANES], [twin(np.uint64(randomness.mix(key))) for key in keys[0]], rtol=1e-12)
