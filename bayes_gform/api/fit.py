@@ -168,7 +168,7 @@ class Fit:
         """The simulator for questions other than the study's own."""
         changes = {name: section for name, section in sections.items() if section is not None}
         if regimes is not None:
-            listed = [regimes] if isinstance(regimes, Regime | Mapping) else regimes
+            listed: Sequence[Any] = [regimes] if isinstance(regimes, Regime | Mapping) else regimes
             changes["regimes"] = tuple(each if isinstance(each, Regime) else Regime(**each) for each in listed)
             if self.study.reference not in [strategy.name for strategy in expand(changes["regimes"])]:
                 changes["reference"] = NATURAL
@@ -292,6 +292,11 @@ class Fit:
             folder = None if checkpoints is None else Path(checkpoints)
             table = run_grid(self._problem, posterior, sampling, chosen, simulations, workers, folder, progress)
         return SensitivityResult(table, tuple(chosen.vary), self.study.report.level)
+
+    def _repr_html_(self) -> str:
+        from bayes_gform.report.notebook import fit_html
+
+        return fit_html(self._record)
 
     def __repr__(self) -> str:
         about = self._record.about

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.workers import serial_algebra
 
-DataSource = Source | Sequence[Source] | None
+DataSource: TypeAlias = Source | Sequence[Source] | None
 
 
 def prepare(study: StudySpec, data: DataSource, seed: int) -> Simulator:

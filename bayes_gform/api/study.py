@@ -106,6 +106,11 @@ class Study(StudySpec):
         )
         return Fit(simulator, posterior_from(simulator.problem, given, "given"))
 
+    def _repr_html_(self) -> str:
+        from bayes_gform.report.notebook import study_html
+
+        return study_html(self)
+
 
 def example(name: str) -> Study:
     """A study of the gallery, with its data. ``bayes-gform example`` lists the names."""

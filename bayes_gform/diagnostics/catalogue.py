@@ -5,7 +5,8 @@ CHECKS: dict[str, tuple[str, str]] = {
         "Natural course",
         "Without intervention the models should give back what was observed. Each row shows the time at which the "
         "simulated value is furthest from the observed one, in standard errors. It is flagged when the gap is both "
-        "beyond chance, allowing for the number of comparisons, and large enough to matter. Agreement does not show "
+        "beyond chance, allowing for the number of comparisons, and large enough to matter, even without any part "
+        "that is due to people leaving early in a way that no model describes. Agreement does not show "
         "that the models are right under other regimes, or that confounding is controlled.",
     ),
     "natural_course": (

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_gform.diagnostics.leaving import shifts_from_leaving, unmodelled_exits
 from bayes_gform.diagnostics.observed import Curve, Key, Observed
 from bayes_gform.diagnostics.predictions import central_coefficients
 from bayes_gform.diagnostics.recorded import as_recorded
@@ -22,11 +23,14 @@ MEAN_TOLERANCE = 0.1
 FEWEST_SHOWN = 5
 """The mean of fewer people than this would come close to showing one person's data."""
 FEWEST_JUDGED = 20
+FEWEST_LEAVING = 0.02
+"""The share of people who must leave early, with no model for it, before that is tried as an explanation."""
 MOST_TIMES = 200
 
 _COLUMNS = ["measure", "variable", "time", "observed", "unweighted", "simulated", "simulated_lower", "simulated_upper"]
 _COLUMNS += ["difference", "lower", "upper"]
-_SUMMARY = ["measure", "variable", "time", "observed", "simulated", "difference", "standard_errors", "flagged"]
+_SUMMARY = ["measure", "variable", "time", "observed", "simulated", "difference", "standard_errors"]
+_SUMMARY += ["due_to_leaving", "flagged"]
 
 
 def natural_course(record: Record, source: DrawSource, workers: Workers) -> Verdict:
@@ -49,11 +53,8 @@ def natural_course(record: Record, source: DrawSource, workers: Workers) -> Verd
         if key[0] == "mean":
             frame.loc[curve.count < FEWEST_SHOWN, ["observed", "unweighted", "difference", "lower", "upper"]] = np.nan
         frames.append(frame.dropna(subset="simulated"))
-    table = pd.concat(frames, ignore_index=True)
-    summary = _summary(table)
     # Draws from the prior are not meant to agree with the data.
-    summary["flagged"] &= record.about["method"] != "prior"
-    return Verdict({"natural_course_summary": summary, "natural_course": table[_COLUMNS]}, _warnings(summary, data))
+    return _verdict(pd.concat(frames, ignore_index=True), source, shown, record.about["method"] != "prior")
 
 
 def _compared(
@@ -75,7 +76,7 @@ def _compared(
         tolerance = MEAN_TOLERANCE * np.sqrt(curve.variance * curve.size)
     is_judged = (curve.size >= FEWEST_JUDGED) & np.isfinite(difference)
     # Rounding must not pass for a gap where a value is fixed, and so has no error.
-    gap = difference / np.maximum(error, 1e-6 * np.abs(simulated) + 1e-12)
+    error = np.maximum(error, 1e-6 * np.abs(simulated) + 1e-12)
     return {
         "observed": curve.estimate,
         "simulated": simulated,
@@ -84,8 +85,9 @@ def _compared(
         "difference": difference,
         "lower": difference - reach,
         "upper": difference + reach,
-        "standard_errors": np.where(is_judged, gap, np.nan),
-        "matters": np.abs(difference) > tolerance,
+        "error": np.where(is_judged, error, np.nan),
+        "tolerance": tolerance,
+        "place": np.arange(len(error)),
         "size": curve.size,
     }
 
@@ -111,40 +113,60 @@ def _has_blank_causes(problem: Problem, key: Key) -> bool:
     )
 
 
-def _summary(table: pd.DataFrame) -> pd.DataFrame:
-    """For each variable its worst time, or the worst of those that are flagged."""
-    judged = table.dropna(subset="standard_errors")
-    limit, distance = beyond_chance(len(judged)), judged["standard_errors"].abs()
+def _judge(table: pd.DataFrame, difference: pd.Series) -> pd.Series:
+    """Where a difference is both beyond chance and large enough to matter."""
+    limit = beyond_chance(int(table["error"].notna().sum()))
     # The normal limit, widened to Student's for the few who may be left at risk.
-    flagged = judged["matters"] & (distance > limit * (1 + (limit**2 + 1) / (4 * judged["size"])))
-    ranked = judged.assign(flagged=flagged, distance=distance).sort_values(["flagged", "distance"], kind="stable")
-    return ranked.drop_duplicates(["measure", "variable"], keep="last").sort_index()[_SUMMARY].reset_index(drop=True)
+    chance = table["error"] * limit * (1 + (limit**2 + 1) / (4 * table["size"]))
+    return (difference.abs() > chance) & (difference.abs() > table["tolerance"])
 
 
-def _warnings(summary: pd.DataFrame, data: Observed) -> list[str]:
-    warnings, time = [], data.problem.study.data.time
+def _verdict(table: pd.DataFrame, source: DrawSource, shown: np.ndarray, may_flag: bool) -> Verdict:
+    problem, steps = source.simulator.problem, len(source.simulator.timeline.times)
+    apart = _judge(table, table["difference"]) & may_flag
+    table = table.assign(due_to_leaving=np.nan, flagged=apart, standard_errors=table["difference"] / table["error"])
+    exits = np.sort(problem.cohort.times[unmodelled_exits(problem, steps)]) if apart.any() else np.zeros(0)
+    table["left"] = np.searchsorted(exits, table["time"]) / problem.cohort.people
+    # A gap that opens before anyone has left needs no such explanation, which takes a fit and a simulation.
+    is_tried = bool((table[apart].groupby(["measure", "variable"])["left"].min() >= FEWEST_LEAVING).any())
+    if is_tried:
+        shifts = shifts_from_leaving(source)
+        rows = zip(table["measure"], table["variable"], shown[table["place"]], strict=True)
+        table["due_to_leaving"] = [-shifts[measure, variable][place] for measure, variable, place in rows]
+        table["flagged"] &= _judge(table, table["difference"] - table["due_to_leaving"].fillna(0))
+    # For each variable its worst time, or the worst of those that are flagged.
+    ranked = table.assign(apart=apart, distance=table["standard_errors"].abs()).dropna(subset="distance")
+    ranked = ranked.sort_values(["flagged", "apart", "distance"], kind="stable")
+    summary = ranked.drop_duplicates(["measure", "variable"], keep="last").sort_index().reset_index(drop=True)
+    notes = []
+    if len(excused := summary[summary["apart"] & ~summary["flagged"]]):
+        names = first_few([f"'{name}'" for name in excused["variable"]])
+        notes.append(
+            f"The natural course differs from the observed curve for {names}, but who stayed under observation "
+            f"accounts for it: {len(exits) / problem.cohort.people:.0%} of people left early in a way that no model describes."
+        )
+    columns = [name for name in _SUMMARY if name != "due_to_leaving" or is_tried]
+    tables = {"natural_course_summary": summary[columns], "natural_course": table[_COLUMNS]}
+    return Verdict(tables, _warnings(summary[summary["flagged"]], problem.study.data.time), notes)
+
+
+def _warnings(flagged: pd.DataFrame, time: str) -> list[str]:
     remedies = {
         "risk": "Add terms for time, lags or interactions to the event's model and to those that feed it.",
         "mean": "Add terms for time or lags to the variable's model, or try another family.",
     }
-    advice = ""
-    if not data.censoring and _some_leave_early(data):
-        advice = " If those who leave early differ from the rest, the observed curve is off too: add a censoring model."
-    for measure, rows in summary[summary["flagged"]].groupby("measure", sort=False):
+    warnings = []
+    for measure, rows in flagged.groupby("measure", sort=False):
         gaps = [
             f"'{row.variable}' ({row.simulated:.3g} simulated, {row.observed:.3g} observed, at {time} {row.time:g})"
             for row in rows.itertuples()
         ]
+        left = rows["left"].max()
+        caveat = f" Or add a censoring model for the {left:.0%} who had left by then, if they differ from the rest."
         warnings.append(
-            f"The natural course does not reproduce the observed {measure} of {first_few(gaps, 3)}. A model is probably "
-            f"wrong, and the estimates may be biased. {remedies[str(measure)]}{advice}"
+            f"The natural course does not reproduce the observed {measure} of {first_few(gaps, 3)}. A model is "
+            f"probably wrong, and the estimates may be biased. {remedies[str(measure)]}"
+            + caveat
+            * bool(left >= FEWEST_LEAVING)
         )
     return warnings
-
-
-def _some_leave_early(data: Observed) -> bool:
-    history = data.history
-    early = np.append(history.starts_person[1:], True) & (history.step < data.steps - 1)
-    for name in data.problem.study.events:
-        early &= history.columns[name] != 1
-    return bool(early.any())

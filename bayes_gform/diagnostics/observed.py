@@ -21,7 +21,7 @@ Key = tuple[str, str]
 
 @dataclass(frozen=True)
 class Curve:
-    """By interval: an estimate, its variance with the weights taken as known, and the rows and effective size behind it."""
+    """By interval: an estimate, its variance if the weights were known, and the rows and effective size behind it."""
 
     estimate: np.ndarray
     variance: np.ndarray
@@ -46,7 +46,7 @@ def running_product(history: History, factor: np.ndarray) -> np.ndarray:
 
 
 class Observed:
-    """The first complete set, over the simulated intervals. ``coefficients`` give its weights and its missing causes."""
+    """The first complete set, over so many intervals. ``coefficients`` give its weights and its missing causes."""
 
     def __init__(self, problem: Problem, steps: int, coefficients: Coefficients) -> None:
         self.problem, self.steps, self.coefficients = problem, steps, coefficients
@@ -61,13 +61,18 @@ class Observed:
 
     def weights(self, factors: Mapping[str, np.ndarray]) -> Weights:
         """A model's factor on a row counts for all that comes after it: in that interval, and in the later ones."""
-        weight, at = self.survey, {}
-        if factors:
-            through = running_product(self.history, np.prod(list(factors.values()), axis=0))
-            weight = weight * np.where(self.history.step > 0, np.roll(through, 1), 1)
+        if not factors:
+            return Weights(dict.fromkeys((family.name for family in self.problem.families), self.survey), self.survey)
+        through = running_product(self.history, np.prod(list(factors.values()), axis=0))
+        used, quantile = through[self.in_span & (through > 0)], self.problem.study.checks.truncate_weights
+        most = np.quantile(used, quantile) if quantile and len(used) else np.inf
+        product = np.where(self.history.step > 0, np.roll(through, 1), 1)
+        weight, at = self.survey * np.minimum(product, most), {}
         for family in self.problem.families:
             at[family.name] = weight
-            weight = weight * factors[family.name] if family.name in factors else weight
+            if family.name in factors:
+                product = product * factors[family.name]
+                weight = self.survey * np.minimum(product, most)
         return Weights(at, weight)
 
     def curves(self, weights: Weights, prevented: Collection[str] = ()) -> dict[Key, Curve]:
@@ -135,7 +140,7 @@ class Observed:
         return curves
 
     def _risk_variance(self, turns: list["_Turn"], place: int, risk: np.ndarray, direct: np.ndarray) -> np.ndarray:
-        """The sum of people's squared influences, each of which is ``a - risk * b`` for two running sums over their rows."""
+        """The sum of people's squared influences. Each is ``a - risk * b``, for two running sums over their rows."""
         history = self.history
         a, b = direct, np.zeros(len(history))
         for index, turn in enumerate(turns):
@@ -152,7 +157,7 @@ class Observed:
 
     def _causes(self, turn: "_Turn") -> dict[str, np.ndarray]:
         """Each event's recorded cause. One with none is shared out as the model says it would have been recorded."""
-        causes, cohort = {}, self.problem.cohort
+        causes, cohort = dict[str, np.ndarray](), self.problem.cohort
         for family in self.problem.families:
             if not (isinstance(family, Cause) and family.model.of == turn.family.name):
                 continue

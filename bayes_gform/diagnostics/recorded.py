@@ -50,14 +50,20 @@ def as_recorded(record: Record, source: DrawSource, strategies: Sequence[Strateg
     else:
         values = values[chosen]
     keys = [(quantity.measure, quantity.variable) for quantity in simulator.quantities]
-    for family in problem.families:
+    return Recorded(keys, mislabelled(values, keys, source, chosen), noise)
+
+
+def mislabelled(values: np.ndarray, keys: list[Key], source: DrawSource, chosen: np.ndarray) -> np.ndarray:
+    """Values by chosen draw and quantity, with the risks of true causes replaced by those of recorded ones."""
+    values = values.copy()
+    for family in source.simulator.problem.families:
         if isinstance(family, Cause) and family.shares:
             causes = [keys.index(("risk", f"{family.model.of}:{label}")) for label in family.levels]
-            values[:, causes] = np.einsum("djrt,djk->dkrt", values[:, causes], confusion(family, source, chosen))
-    return Recorded(keys, values, noise)
+            values[:, causes] = np.einsum("dj...,djk->dk...", values[:, causes], _confusion(family, source, chosen))
+    return values
 
 
-def confusion(family: Cause, source: DrawSource, chosen: np.ndarray) -> np.ndarray:
+def _confusion(family: Cause, source: DrawSource, chosen: np.ndarray) -> np.ndarray:
     """For each chosen draw, the probability of each recorded cause (last axis) given each true one."""
     log_odds = [
         source.coefficients[share.key][chosen, 0] if share.columns else np.full(len(chosen), share.offset.value)

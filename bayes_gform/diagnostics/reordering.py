@@ -1,4 +1,4 @@
-"""A study with its covariates in another order, and their formulas rewritten so that they still factorise the density."""
+"""A study with its covariates in another order, and their formulas rewritten to factorise the density anew."""
 
 import keyword
 from collections.abc import Sequence

@@ -62,7 +62,7 @@ class _Weigher:
         return self._natural[family.name]
 
     def _model_first_interval(self, family: Family, among: Node, chances: np.ndarray) -> None:
-        """The g-formula takes the first value from the data, but weights need its probability: fit the same terms there."""
+        """The g-formula takes the first value from the data. Weights need its chance, so fit the same terms there."""
         cohort, regression = self.problem.cohort, family.regressions[0]
         first = family.gate.reached & FIRST & among & ~apply("missing", var(family.name))
         rows = np.flatnonzero(self.history.holds(first))
@@ -122,9 +122,9 @@ def _codes(family: Family) -> np.ndarray:
 
 def _doubt(quality: dict[str, float]) -> str:
     if quality["effective_people"] < FEWEST_EFFECTIVE:
-        return f"has unreliable weights: at the end they are worth only {quality['effective_people']:.0f} people"
+        return f"In the last interval the weights are worth fewer than {FEWEST_EFFECTIVE} people."
     if not MEAN_WEIGHT_LIMITS[0] < quality["mean_weight"] < MEAN_WEIGHT_LIMITS[1]:
-        return "has unreliable weights: their mean is far from 1, so some could not follow it or a model is wrong"
+        return "The mean weight is far from 1: some could not follow the regime, or a treatment model is wrong."
     return ""
 
 
@@ -135,14 +135,16 @@ def weighting(record: Record, source: DrawSource, workers: Workers) -> Verdict:
     simulated = as_recorded(record, source, simulator.strategies, workers)
     medians = np.median(simulated.values[..., np.searchsorted(simulator.timeline.kept, last)], axis=0)
     wanted = is_outcome(record, *zip(*simulated.keys, strict=True))
-    estimates, weights, reach = [], [], interval_reach(record.level)
+    estimates, weights, notes, unreliable, reach = [], [], [], [], interval_reach(record.level)
     for strategy, by_g_formula in zip(simulator.strategies, medians.T, strict=True):
         try:
             curves, quality = weigher.weigh(Course(problem, strategy))
         except NotInDataError as reason:
-            weights.append({"regime": strategy.name, "remark": f"cannot be weighted: {reason}", "flagged": True})
+            weights.append({"regime": strategy.name, "remark": f"Cannot be weighted: {reason}.", "flagged": True})
+            notes.append(f"The regime '{strategy.name}' cannot be weighted: {reason}.")
             continue
-        doubt = _doubt(quality)
+        if doubt := _doubt(quality):
+            unreliable.append(f"'{strategy.name}'")
         weights.append({"regime": strategy.name, **quality, "remark": doubt, "flagged": bool(doubt)})
         for key, expected, is_wanted in zip(simulated.keys, by_g_formula, wanted, strict=True):
             if key in curves and np.isfinite(expected) and (is_wanted or not wanted.any()):
@@ -151,7 +153,8 @@ def weighting(record: Record, source: DrawSource, workers: Workers) -> Verdict:
     table = pd.DataFrame(estimates, columns=[*_ESTIMATES, "distance", "matters", "doubt"])
     table["flagged"] = (table["distance"] > beyond_chance(len(table))) & table["matters"] & (table["doubt"] == "")
     tables = {"weighting": table[_ESTIMATES], "weights": pd.DataFrame(weights, columns=_WEIGHTS)}
-    notes = [f"The regime '{row['regime']}' {row['remark']}." for row in weights if row["remark"]]
+    if unreliable:
+        notes.append(f"The weighted cross-check of {first_few(unreliable)} is not reliable. Its table says why.")
     return Verdict(tables, _warnings(table[table["flagged"]]), notes)
 
 

@@ -66,6 +66,7 @@ class Checks(Spec):
     weighting: bool = False
     predictive: bool = False
     orders: tuple[tuple[str, ...], ...] = ()
+    truncate_weights: float | None = Field(None, ge=0.5, lt=1)
 
 
 class Sensitivity(Spec):

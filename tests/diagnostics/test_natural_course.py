@@ -65,6 +65,16 @@ def test_censoring_and_survey_weights_agree_with_a_calculation_by_hand():
     assert curve(result, "L") == pytest.approx(means, abs=1e-5)
 
 
+def test_weights_are_truncated_at_a_quantile_on_request():
+    frame = cohort(compete=False)
+    result = run(study([], D=None, sections={"checks": {"truncate_weights": 0.8}}), frame, "mle")
+    stays = pd.Series(1 - smf.logit("lost ~ L", frame).fit(disp=0).predict()).where(frame["lost"] == 0, 1)
+    weights = 1 / stays.groupby(frame["id"]).cumprod()
+    kept = frame.assign(w=weights.clip(upper=weights.quantile(0.8)))[frame["lost"] == 0]
+    hazards = [np.average(rows["Y"], weights=rows["w"]) for _, rows in kept.groupby("t")]
+    assert curve(result, "Y") == pytest.approx(1 - np.cumprod(1 - np.array(hazards)), rel=1e-5)
+
+
 def test_the_weighted_risk_matches_pygformula(shared):
     models = [
         {"formula": "L ~ lag(L) + t0", "family": "binary"},
@@ -96,10 +106,24 @@ def test_a_covariate_that_ignores_time_is_flagged():
     assert said(run(study([]), cohort(drift=0.6)), f"{WRONG} mean of 'L'")
 
 
-def test_informative_loss_without_a_model_is_named():
-    frame = cohort(3000, censor=False)
+def leaving_when_high(frame):
     has_left = (frame["L"] > 0.5).groupby(frame["id"]).shift(fill_value=False).groupby(frame["id"]).cummax()
-    assert said(run(study([], lost=None), frame[~has_left]), "add a censoring model")
+    return frame[~has_left]
+
+
+def test_leaving_without_a_model_is_not_mistaken_for_misfit():
+    frame = with_causes(leaving_when_high(cohort(3000, censor=False)))
+    result = run(study([], lost=None, cause=CAUSE), frame)
+    assert not said(result, WRONG)
+    assert any("'L'" in note and "who stayed under observation" in note for note in result.notes)
+    summary = result.checks["natural_course_summary"].set_index("variable").loc[["Y", "Y:b", "L"]]
+    assert summary["due_to_leaving"].to_numpy() == pytest.approx(summary["difference"].to_numpy(), rel=0.25)
+
+
+def test_leaving_does_not_excuse_a_wrong_model():
+    result = run(study([], lost=None), leaving_when_high(cohort(3000, censor=False, drift=0.6)))
+    assert said(result, f"{WRONG} mean of 'L'")
+    assert said(result, "add a censoring model")
 
 
 @pytest.mark.parametrize("method", ["map", "laplace"])

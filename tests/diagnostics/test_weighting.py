@@ -72,7 +72,7 @@ def test_few_followers_make_the_weights_unreliable_and_raise_no_alarm():
     result = run(study([ALWAYS], sections=WEIGHTING), cohort(100))
     assert "always" in flagged(result, "weights", "regime")
     assert not said(result, "disagree")
-    assert any("'always' has unreliable weights" in note for note in result.notes)
+    assert any("'always' is not reliable" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
