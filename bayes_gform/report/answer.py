@@ -97,8 +97,10 @@ def reading_guide(view: View) -> str:
     """What the tables' figures are."""
     if not view.interval:
         return "These are point estimates, with no measure of uncertainty. For intervals, use the bootstrap or NUTS."
-    kind = "Point estimates" if view.record.is_point else "Medians"
-    return f"{kind}, with {view.interval}s in brackets."
+    if view.record.is_point:
+        return f"Point estimates, with {view.interval}s in brackets."
+    caveat = " The median of a contrast need not equal the contrast of two medians." * (len(view.regimes) > 1)
+    return f"Medians, with {view.interval}s in brackets.{caveat}"
 
 
 def spread_times(view: View) -> list[float]:

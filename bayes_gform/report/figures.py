@@ -5,14 +5,13 @@ They have fixed margins and no pyplot behind them: a layout engine would draw ea
 
 import base64
 import contextlib
-import functools
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib as mpl
 import pandas as pd
@@ -31,15 +30,11 @@ from bayes_gform.report.wording import Outcome, sentence_case
 _MOST_OUTCOMES = 4
 _MOST_PANELS = 12
 _MOST_FOREST_MARKS = 60
-_DOTS_AN_INCH = 200
+_DOTS_AN_INCH = 150
 _DASHES = {"-": "none", "--": "6 3", "-.": "8 3 2 3", ":": "2 3"}
 _SETTINGS: Any = {
     "font.size": 9,
-    "font.family": ["sans-serif"],
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
-    "text.usetex": False,
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
     # The browser sets the text, and has the fonts for every script.
     "svg.fonttype": "none",
     "svg.hashsalt": "bayes_gform",
@@ -71,7 +66,10 @@ class Picture:
 
 @contextlib.contextmanager
 def _house_style() -> Iterator[None]:
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+    with mpl.rc_context(), warnings.catch_warnings():
+        # The margins are fixed, so the user's own style must not reach these figures.
+        mpl.rcdefaults()
+        mpl.rcParams.update(_SETTINGS)
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
@@ -82,70 +80,76 @@ def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: f
     ax = figure.add_axes((left / across, bottom / up, width / across, height / up))
     # Each of these saves a measuring of all the ticks' labels.
     ax.xaxis.set_label_coords(0.5, -0.28 / height)
-    ax.yaxis.set_label_coords((0.36 - left) / width, 0.5)
+    ax.yaxis.set_label_coords((0.42 - left) / width, 0.5)
     ax.set_title("", y=1)
+    ax.locator_params(axis="y", nbins=5)
     return ax
 
 
-def _picture(caption: str, draw: Callable[[Axes], Legend], height: float = 3.1, left: float = 0.85) -> Picture:
-    figure, content = Figure((4.4, height)), io.StringIO()
-    legend = draw(_axes_at(figure, left, 0.62, 4.25 - left, height - 0.8))
-    FigureCanvasSVG(figure).print_svg(content, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+def _sheet(width: float = 4.4, height: float = 3.1, left: float = 0.9, bottom: float = 0.5) -> Axes:
+    return _axes_at(Figure((width, height)), left, bottom, width - left - 0.15, height - bottom - 0.15)
+
+
+def _wiped(ax: Axes) -> Axes:
+    """Axes and their ticks cost more to make than to draw, so plots over time take turns on one."""
+    for artist in [*ax.lines, *ax.collections]:
+        artist.remove()
+    ax.relim()
+    ax.autoscale()
+    return ax
+
+
+def _picture(ax: Axes, legend: Legend, caption: str) -> Picture:
+    content, metadata = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    FigureCanvasSVG(cast(Figure, ax.figure)).print_svg(content, metadata=metadata)
     source = "data:image/svg+xml;base64," + base64.b64encode(content.getvalue().encode()).decode()
     return Picture(source, caption, [Key.of(*entry) for entry in canvas.thinned(legend).items()])
 
 
-def _bands(view: View, curves: int) -> str:
+def _remarks(view: View, curves: int) -> str:
+    unnamed = " The legend names only some of the regimes." * (curves > canvas.MOST_LEGEND_ENTRIES)
     if not view.interval:
-        return ""
+        return unnamed
     if curves > over_time.MOST_BANDS:
-        return " With so many regimes, the intervals are left to the tables."
-    return f" Bands and bars are {view.interval}s."
+        return f" Intervals are left to the tables.{unnamed}"
+    return f" With {view.interval}s."
+
+
+def _forest(view: View, outcome: Outcome) -> Picture:
+    contrast, marks = ("difference", len(view.regimes) - 1) if len(view.regimes) > 1 else (None, 1)
+    height = max(3.1, 0.9 + len(view.groups) * max(0.3, 0.1 * marks))
+    ax = _sheet(height=height, left=0.65 + 0.075 * min(max(map(len, view.groups)), 20), bottom=0.75)
+    caption = f"{'Difference in the' if contrast else 'The'} {outcome.name}, by group.{_remarks(view, 1)}"
+    return _picture(ax, at_one_time.forest(ax, view, outcome, contrast=contrast), caption)
 
 
 @_house_style()
 def result_pictures(view: View) -> list[Picture]:
-    chief, count = view.outcomes[0], len(view.regimes)
-    pictures = [
-        _picture(
-            f"{sentence_case(outcome.name)} under each regime.{_bands(view, count)}",
-            functools.partial(over_time.curves, view=view, outcome=outcome),
-        )
-        for outcome in view.outcomes[:_MOST_OUTCOMES]
-    ]
+    chief, count, ax, pictures = view.outcomes[0], len(view.regimes), _sheet(), []
+    for outcome in view.outcomes[:_MOST_OUTCOMES]:
+        caption = f"{sentence_case(outcome.name)} under each regime.{_remarks(view, count)}"
+        pictures.append(_picture(ax, over_time.curves(_wiped(ax), view, outcome), caption))
     if count > 1:
-        caption = f"Difference in the {chief.name}, against {view.reference}.{_bands(view, count - 1)}"
-        pictures.insert(1, _picture(caption, lambda ax: over_time.curves(ax, view, chief, contrast="difference")))
+        caption = f"Difference in the {chief.name}, against {view.reference}.{_remarks(view, count - 1)}"
+        pictures.insert(1, _picture(ax, over_time.curves(_wiped(ax), view, chief, contrast="difference"), caption))
     if view.families:
-        caption = f"{sentence_case(chief.name)} across the regimes of a family.{_bands(view, 1)}"
-        pictures.append(_picture(caption, lambda ax: at_one_time.thresholds(ax, view, chief)))
-    if 0 < (marks := (len(view.groups) > 1) * len(view.groups) * max(count - 1, 1)) <= _MOST_FOREST_MARKS:
-        contrast, height = (
-            "difference" if count > 1 else None,
-            max(3.1, 0.8 + 0.3 * len(view.groups), 0.8 + 0.09 * marks),
-        )
-        caption = f"{'Difference in the' if contrast else 'The'} {chief.name}, by group.{_bands(view, 1)}"
-        left = 0.55 + 0.075 * min(max(map(len, view.groups)), 20)
-        pictures.append(
-            _picture(caption, lambda ax: at_one_time.forest(ax, view, chief, contrast=contrast), height, left)
-        )
+        ax, caption = _sheet(), f"{sentence_case(chief.name)} across the regimes of a family.{_remarks(view, 1)}"
+        pictures.append(_picture(ax, at_one_time.thresholds(ax, view, chief), caption))
+    if len(view.groups) > 1 and len(view.groups) * (count - 1) <= _MOST_FOREST_MARKS:
+        pictures.append(_forest(view, chief))
     if len(view.events) > 1 or any(view.causes(event) for event in view.events):
-        caption = f"Risks under {view.reference}, stacked."
-        parts = over_time.stacked_risks(view, None)
-        pictures.append(_picture(caption, lambda ax: over_time.causes(ax, view, parts, view.reference)))
+        legend = over_time.causes(ax := _sheet(), view, over_time.stacked_risks(view, None), view.reference)
+        pictures.append(_picture(ax, legend, f"Risks under {view.reference}, stacked."))
     return pictures
 
 
 @_house_style()
 def natural_course_pictures(view: View) -> list[Picture]:
-    return [
-        _picture(
-            f"{sentence_case(Outcome(rows['measure'].iloc[0], rows['variable'].iloc[0]).name)}.",
-            functools.partial(over_time.natural_course, time_name=view.time_name, rows=rows),
-            height=2.6,
-        )
-        for rows in over_time.natural_course_rows(view.record)[:_MOST_PANELS]
-    ]
+    ax, pictures = _sheet(3.4, 2.5), []
+    for rows in over_time.natural_course_rows(view.record)[:_MOST_PANELS]:
+        caption = f"{sentence_case(Outcome.of(rows).name)}.{_remarks(view, 1) * (not view.record.is_point)}"
+        pictures.append(_picture(ax, over_time.natural_course(_wiped(ax), view.time_name, rows), caption))
+    return pictures
 
 
 @_house_style()
@@ -160,13 +164,13 @@ def write_risk_png(view: View, path: Path) -> None:
     figure = Figure((5.6 * columns, 3.7 * rows + foot), dpi=_DOTS_AN_INCH)
     for place, outcome in enumerate(outcomes):
         row, column = divmod(place, columns)
-        ax = _axes_at(figure, 0.85, foot + 0.55 + 3.7 * (rows - 1 - row), 4.5, 2.95)
+        ax = _axes_at(figure, 0.9, foot + 0.55 + 3.7 * (rows - 1 - row), 4.5, 2.95)
         ax.set_position(ax.get_position().translated(column / columns, 0))
         legend = over_time.curves(ax, view, outcome)
     below = {"loc": "center", "bbox_to_anchor": (0.5, (foot + 0.2) / 2 / figure.get_figheight()), "ncols": across}
-    canvas.add_legend(ax, legend, bbox_transform=figure.transFigure, **below)
-    figure.text(0.5, 0.08 / figure.get_figheight(), _bands(view, len(view.regimes)), ha="center", size="x-small")
-    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 3})
+    canvas.add_legend(ax, legend, bbox_transform=figure.transFigure, title=None, **below)
+    figure.text(0.5, 0.08 / figure.get_figheight(), _remarks(view, len(view.regimes)), ha="center", size="x-small")
+    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 1})
 
 
 @_house_style()

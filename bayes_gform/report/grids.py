@@ -11,14 +11,10 @@ from bayes_gform.report.wording import RATIO, Outcome, Scale, decimals_for, exac
 _CROSSINGS = {"estimate": "the estimate", "lower": "the lower limit", "upper": "the upper limit"}
 
 
-def grid_outcome(table: pd.DataFrame) -> Outcome:
-    return Outcome(table["measure"].iloc[0], table["variable"].iloc[0])
-
-
 def grid_scale(table: pd.DataFrame) -> Scale:
     if table["contrast"].iloc[0] == "ratio":
         return RATIO
-    factor = grid_outcome(table).factor
+    factor = Outcome.of(table).factor
     return Scale(decimals_for(factor * table["estimate"].astype(float), 3), factor)
 
 
@@ -42,7 +38,7 @@ def grid_tables(table: pd.DataFrame, assumptions: Sequence[str], level: float) -
         for point in points
     ]
     grid = Table(
-        f"{table['sensitivity'].iloc[0]}: {grid_outcome(table).contrast_label(contrast)}, {grid_target(table)}",
+        f"{table['sensitivity'].iloc[0]}: {Outcome.of(table).contrast_label(contrast)}, {grid_target(table)}",
         [*assumptions, heading, *(["Note"] if notes else [])],
         rows,
         len(assumptions),

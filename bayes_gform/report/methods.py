@@ -26,8 +26,8 @@ def assumptions(view: View) -> list[str]:
         "models extrapolate.",
         "Consistency: a treatment has the same effect whether it is assigned or comes about as it did in the data, and "
         "one person's treatment does not affect another.",
-        "Every model has the right form, and the variables occur in the models' order within an interval. Simple models "
-        "for covariates and outcome can be jointly unable to express no effect at all (the g-null paradox).",
+        "Every model has the right form, and the variables occur in the models' order within an interval. Simple "
+        "models for covariates and outcome can be jointly unable to express no effect at all (the g-null paradox).",
         "Apart from what is stated here, leaving follow-up tells nothing about the outcome, given the modelled past. "
         "The estimates are for a world in which nobody is censored.",
     ]

@@ -97,7 +97,9 @@ class View:
         return f"{percent(self.record.level)} {'prior' if self.about['method'] == 'prior' else 'credible'} interval"
 
     def at(self, time: float) -> str:
-        return f"{self.time_name} {exact(time)}"
+        """As in "month 6", but "t0 = 6"."""
+        is_word = self.time_name.isalpha() and len(self.time_name) > 2
+        return f"{self.time_name}{' ' if is_word else ' = '}{exact(time)}"
 
     def is_at_end(self, outcome: Outcome) -> bool:
         return any(outcome in self._parts(model["name"]) for model in self.models if "at" in model)

@@ -4,7 +4,10 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BLANK = "–"  # noqa: RUF001
 PROPORTIONS = ("risk", "ever")
@@ -105,6 +108,11 @@ class Outcome:
     among: str = "everyone"
     q: float | None = None
 
+    @classmethod
+    def of(cls, rows: "pd.DataFrame") -> Self:
+        """The one that some rows of a tidy table are about."""
+        return cls(rows["measure"].iloc[0], rows["variable"].iloc[0])
+
     @property
     def is_proportion(self) -> bool:
         return self.measure in PROPORTIONS
@@ -132,7 +140,7 @@ class Outcome:
 
     def contrast_label(self, contrast: str) -> str:
         if contrast == "ratio":
-            return f"Ratio in {self.name}"
+            return f"{sentence_case(self.name)}, as a ratio"
         return f"Difference in {self.name}" + " (percentage points)" * self.is_proportion
 
 
@@ -140,5 +148,5 @@ def cohort_line(cohort: Mapping[str, Any], time_name: str) -> str:
     sets = f"; {cohort['imputed_sets']} imputed sets" if cohort["imputed_sets"] > 1 else ""
     return (
         f"{cohort['people']:,} people, {counted(cohort['rows'], 'person-interval')}, "
-        f"{time_name} {exact(cohort['first_time'])} to {exact(cohort['last_time'])}{sets}"
+        f"{time_name} from {exact(cohort['first_time'])} to {exact(cohort['last_time'])}{sets}"
     )

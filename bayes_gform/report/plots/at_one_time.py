@@ -56,7 +56,7 @@ def thresholds(
     else:
         canvas.mark_null(ax, contrast)
         legend = {f"{label} vs {view.reference}": line for label, line in legend.items()}
-    canvas.label_axes(ax, f"The regime's {parameter}", _value_label(view, outcome, contrast, time))
+    canvas.label_axes(ax, f"Value of {parameter} in the regime", _value_label(view, outcome, contrast, time))
     return legend
 
 
@@ -82,7 +82,8 @@ def forest(
         row = canvas.scaled(cell(columns, index, slice(None), 0), 1 if contrast == "ratio" else outcome.factor)
         shift = 0.7 * (index - (len(names) - 1) / 2) / len(names)
         places = np.arange(len(groups)) + (shift if by_group else index)
-        style = canvas.regime_style(name, view.regimes) | {"linestyle": "none"}
+        style = canvas.regime_style(name, view.regimes)
+        style["linestyle"] = "none"
         (legend[labels[index]],) = ax.plot(row["estimate"], places, markersize=5, **style)
         if np.isfinite(row["upper"] - row["lower"]).any():
             ax.hlines(places, row["lower"], row["upper"], color=style["color"], linewidth=1.4)

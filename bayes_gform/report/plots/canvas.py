@@ -43,7 +43,7 @@ def series_style(index: int, count: int) -> dict[str, Any]:
 def regime_style(name: str, regimes: Sequence[str]) -> dict[str, Any]:
     """The same in every plot of a result, whichever regimes it shows."""
     if name == NATURAL:
-        return {"color": INK, "linestyle": ":", "marker": "x"}
+        return {"color": INK, "linestyle": ":", "marker": "x", "zorder": 2.5}
     others = [each for each in regimes if each != NATURAL]
     return series_style(others.index(name), len(others))
 
@@ -66,8 +66,8 @@ def scaled(row: Mapping[str, Any], factor: float) -> dict[str, np.ndarray]:
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(fitted(x, 48), **LITERAL)
-    ax.set_ylabel(fitted(y, 34), **LITERAL)
+    ax.set_xlabel(fitted(x, 36, lines=3), **LITERAL)
+    ax.set_ylabel(fitted(y, 34, lines=3), **LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -89,7 +89,9 @@ def mark_null(ax: Axes, contrast: str, along: str = "y") -> None:
         ax.set(**{f"{along}scale": "log"})
         axis, span = getattr(ax, f"{along}axis"), max(high, 1) / min(low, 1)
         steps = (1, 2, 5) if span < 100 else (1,)
-        axis.set_major_locator(ticker.MaxNLocator(5) if span < 6 else ticker.LogLocator(subs=steps, numticks=7))
+        axis.set_major_locator(
+            ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if span < 6 else ticker.LogLocator(subs=steps, numticks=7)
+        )
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 
@@ -105,8 +107,10 @@ def add_legend(ax: Axes, legend: Legend | None, **options: Any) -> None:
         return
     shown = thinned(legend)
     title = f"{len(shown)} of {len(legend)} are named" if len(shown) < len(legend) else None
-    beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(shown) > 5 else {"loc": "best"}
-    options = {"frameon": False, "fontsize": "small", "title": title, **(options or beside)}
+    # The rows of a forest plot, which run downwards, leave no empty corner.
+    is_crowded = len(shown) > 5 or ax.yaxis_inverted()
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if is_crowded else {"loc": "best"}
+    options = {"frameon": False, "fontsize": "small", "title": title, "title_fontsize": "small", **(options or place)}
     box = ax.legend(list(shown.values()), ["label"] * len(shown), **options)
     for text, label in zip(box.get_texts(), shown, strict=True):
         text.set(text=fitted(label, 36), **LITERAL)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import matplotlib as mpl
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import MaxNLocator
 
 from bayes_gform.repeats.tipping import tipping_points
-from bayes_gform.report.grids import grid_outcome, grid_scale, grid_target
+from bayes_gform.report.grids import grid_scale, grid_target
 from bayes_gform.report.plots import canvas
 from bayes_gform.report.plots.canvas import Legend
-from bayes_gform.report.wording import exact, percent
+from bayes_gform.report.wording import Outcome, exact, percent
 
 _MOST_LABELLED_CELLS = 8
 _MOST_TICKS = 11
@@ -44,18 +44,18 @@ class _Settings:
 
 def grid(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], level: float) -> None:
     legend = (_curve if len(assumptions) == 1 else _heat_map)(ax, table, assumptions, f"{percent(level)} interval")
-    ax.set_title(canvas.fitted(grid_target(table), 60), fontsize="medium", pad=24 if legend else 6, **canvas.LITERAL)
-    canvas.add_legend(ax, legend, loc="lower center", bbox_to_anchor=(0.5, 0.99), ncols=2, borderaxespad=0)
+    ax.set_title(canvas.fitted(grid_target(table), 60), fontsize="medium", pad=26 if legend else 6, **canvas.LITERAL)
+    canvas.add_legend(ax, legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0)
 
 
-def _crossing_style(of_estimate: bool, interval: str) -> tuple[str, dict[str, object]]:
+def _crossing_style(of_estimate: bool, interval: str) -> tuple[str, dict[str, Any]]:
     label = f"{'estimate' if of_estimate else f'end of {interval}'} crosses the null"
     fill, dashes = (canvas.INK, "-") if of_estimate else ("white", "--")
     return label, {"color": canvas.INK, "marker": "o", "markersize": 5, "markerfacecolor": fill, "linestyle": dashes}
 
 
 def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: str) -> Legend:
-    settings, contrast, outcome = _Settings.of(table[assumptions[0]]), table["contrast"].iloc[0], grid_outcome(table)
+    settings, contrast, outcome = _Settings.of(table[assumptions[0]]), table["contrast"].iloc[0], Outcome.of(table)
     numbers, count = np.array(settings.numbers), len(settings.numbers)
     step = np.ptp(numbers) / 4 if count > 1 else 1
     places = np.append(numbers, max(numbers, default=0) + step * np.arange(1, len(settings.labels) - count + 1))
@@ -66,13 +66,13 @@ def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: 
         canvas.curve(ax, rows["place"].to_numpy(), row, canvas.series_style(0, 1))
     if count < len(places):
         shown = [index for index in range(len(places)) if index >= count or index % -(-count // 6) == 0]
-        canvas.label_ticks(ax.xaxis, places[shown], [settings.labels[index] for index in shown], width=12)
-        ax.margins(x=0.08)
+        canvas.label_ticks(ax.xaxis, places[shown], [settings.labels[index] for index in shown], width=18)
+        ax.set_xlim(places[0] - step / 2, places[-1] + step / 2)
     canvas.mark_null(ax, contrast)
     legend = {}
     for point in tipping_points(table, assumptions).to_dict("records"):
         label, style = _crossing_style(point["crossing"] == "estimate", interval)
-        (legend[label],) = ax.plot(point["value"], float(contrast == "ratio"), **style | {"linestyle": "none"})
+        (legend[label],) = ax.plot(point["value"], float(contrast == "ratio"), **dict(style, linestyle="none"))
     canvas.label_axes(ax, assumptions[0], outcome.contrast_label(contrast))
     return legend
 
@@ -91,21 +91,25 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
             return np.ma.masked_invalid(np.log(cells(column)) if contrast == "ratio" else cells(column) * scale.factor)
 
     distance = from_null("estimate")
-    reach = float(np.abs(distance).filled(0).max()) or 1
+    reach = float(np.abs(distance.filled(0)).max()) or 1
     # The ramp's darkest ends are left unused, so that black figures and lines show on every cell.
     colours = mpl.colormaps["RdBu_r"].with_extremes(bad="#d9d9d9")
     image = ax.imshow(distance, colours, Normalize(-1.6 * reach, 1.6 * reach), origin="lower", aspect="auto")
-    bar = ax.figure.colorbar(
-        image, ax=ax, format=FuncFormatter(lambda x, _: f"{np.exp(x):.3g}") if scale.is_ratio else None
-    )
+    bar = ax.figure.colorbar(image, ax=ax)
+    if scale.is_ratio:
+        ratios = [each for each in MaxNLocator(6).tick_values(np.exp(-reach), np.exp(reach)) if each > 0]
+        bar.set_ticks(np.log(ratios).tolist(), labels=[f"{each:.4g}" for each in ratios])
     bar.ax.set_ylim(-reach, reach)
-    bar.set_label(canvas.fitted(grid_outcome(table).contrast_label(contrast), 40), **canvas.LITERAL)
+    bar.set_label(canvas.fitted(Outcome.of(table).contrast_label(contrast), 40), **canvas.LITERAL)
     if max(distance.shape) <= _MOST_LABELLED_CELLS:
+        shades = image.to_rgba(distance)
         for (row, column), value in np.ndenumerate(cells("estimate")):
-            ax.text(column, row + 0.18, "no fit" if np.isnan(value) else scale(value), ha="center", size="small")
+            behind = {"facecolor": shades[row, column], "linewidth": 0, "pad": 0.5}
+            text = "no fit" if np.isnan(value) else scale(value)
+            ax.text(column, row + 0.2, text, ha="center", size="small", bbox=behind, zorder=2.5)
     for axis, settings in ((ax.xaxis, across), (ax.yaxis, up)):
         places = range(0, len(settings.labels), -(-len(settings.labels) // _MOST_TICKS))
-        canvas.label_ticks(axis, places, [settings.labels[place] for place in places], width=12)
+        canvas.label_ticks(axis, places, [settings.labels[place] for place in places], width=18)
     legend = {}
     crossings = tipping_points(table, assumptions)
     for crossing, points in crossings.groupby("crossing"):
@@ -114,8 +118,8 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
         if is_joined:
             ax.contour(from_null(str(crossing)), [0], colors=canvas.INK, linestyles=style["linestyle"], linewidths=1.3)
         places_xy = [_place(point, assumptions[0], across, up) for point in points.to_dict("records")]
-        ax.plot(*zip(*places_xy, strict=True), **style | {"linestyle": "none"}, zorder=3)
-        legend[label] = Line2D([], [], **style | ({} if is_joined else {"linestyle": "none"}))
+        ax.plot(*zip(*places_xy, strict=True), **dict(style, linestyle="none"), zorder=3)
+        legend[label] = Line2D([], [], **(style if is_joined else dict(style, linestyle="none")))
     ax.set_xlabel(canvas.fitted(assumptions[0], 48), **canvas.LITERAL)
     ax.set_ylabel(canvas.fitted(assumptions[1], 44), **canvas.LITERAL)
     return legend

@@ -94,7 +94,7 @@ def natural_course_rows(record: Record, variables: str | Sequence[str] | None = 
 
 
 def natural_course(ax: Axes, time_name: str, rows: pd.DataFrame) -> Legend:
-    outcome = Outcome(rows["measure"].iloc[0], rows["variable"].iloc[0])
+    outcome = Outcome.of(rows)
     times = rows["time"].to_numpy(dtype=float)
     observed, unweighted, *simulated = (
         outcome.factor * rows[name].to_numpy(dtype=float)

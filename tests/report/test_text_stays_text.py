@@ -1,0 +1,64 @@
+"""Names that look like HTML, a template, a spreadsheet formula, mathematics or terminal markup."""
+
+import csv
+
+import pytest
+from matplotlib.figure import Figure
+
+from bayes_gform.api.running import write_report
+from bayes_gform.files import write_csv
+from bayes_gform.report import notebook, terminal
+from tests.report import cohorts
+from tests.report.cohorts import EVENT, NAMES, SCRIPT, TIME
+from tests.report.test_page import drawings, words
+
+TAGS = ("<script", "<i>", "<b>", "<u>", "\x1b")
+
+
+def test_in_the_report(hostile, tmp_path):
+    write_report(hostile, tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert [tag for tag in TAGS if tag in page] == []
+    assert [name for name in [*NAMES, EVENT, TIME] if name not in words(page)] == []
+    drawn = " ".join(text for drawing in drawings(page) for text in drawing.itertext())
+    assert [name for name in (EVENT, TIME, "<b>$\\north$", "日本") if name not in drawn] == []
+
+
+def test_in_a_notebook(hostile):
+    study, _ = cohorts.hostile()
+    for shown in (hostile._repr_html_(), notebook.study_html(study), notebook.fit_html(hostile._record)):
+        assert [tag for tag in TAGS if tag in shown] == []
+        assert SCRIPT in words(shown)
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+@pytest.mark.parametrize("plot", ["risk", "contrast", "thresholds", "forest", "causes"])
+def test_in_plots(hostile, ax, plot):
+    getattr(hostile, f"plot_{plot}")(ax=ax)
+    # Read as mathematics, the names would raise an error here.
+    ax.figure.draw_without_rendering()
+    assert EVENT in " ".join(text.get_text() for text in [ax.xaxis.label, ax.yaxis.label, *ax.get_legend().texts])
+
+
+def test_no_name_drops_out_of_a_legend(hostile):
+    ax = hostile.plot_risk(regimes=NAMES[:-1], ax=Figure().add_subplot())
+    assert [text.get_text() for text in ax.get_legend().texts] == NAMES[:-1]
+
+
+def test_in_the_terminal(hostile, capsys):
+    study, data = cohorts.hostile()
+    terminal.print_check(study.check(data))
+    checked = capsys.readouterr().out
+    terminal.print_result(hostile._record)
+    terminal.print_warnings(NAMES)
+    for shown in (checked, *capsys.readouterr()):
+        assert [name for name in NAMES[:-1] if name not in shown] == []
+        assert "\x1b" not in shown
+
+
+def test_in_csv_files(hostile, tmp_path):
+    write_csv(hostile.contrasts(), tmp_path / "contrasts.csv")
+    with (tmp_path / "contrasts.csv").open(encoding="utf-8-sig", newline="") as file:
+        labels = {row[name] for row in csv.DictReader(file) for name in ("regime", "group", "variable")}
+    assert {f"'{NAMES[1]}", "'@region=日本", SCRIPT} <= labels
+    assert [label for label in labels if label.startswith(("=", "@", "+", "-"))] == []
