@@ -101,8 +101,8 @@ class Family(ABC):
     def predictor(self, part: str = "", **options: Any) -> Predictor:
         """The formula's terms with the model's priors. A family with several such predictors names each ``part``."""
         name = f"{self.name}:{part}" if part else self.name
-        priors = {"prior": self.model.prior, "term_priors": self.model.term_priors}
-        return Predictor(name, name, self.terms, self.strata, **priors, **options)
+        prior, term_priors = self.model.prior, self.model.term_priors
+        return Predictor(name, name, self.terms, self.strata, prior=prior, term_priors=term_priors, **options)
 
     def scalar(self, label: str, link: Link, prior: Prior, role: Role = "nuisance") -> Predictor:
         term = Term(label, "scalar", (Column(label, ONE),))

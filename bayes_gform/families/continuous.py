@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bayes_gform.errors import DataError
 from bayes_gform.families.base import Family, Setting, lognormal
 from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.regression import Predictor, Regression
@@ -20,8 +21,14 @@ class Continuous(Family):
         response = self.transformed(x)
         history = setting.cohort.history
         values, observed = history.matrix([x, response], np.flatnonzero(history.holds(rows)))
-        spread = float(observed.std()) or 1.0
-        centre = float(observed.mean())
+        if not np.isfinite(observed).all():
+            raise DataError(f"'{self.name}' cannot be fitted while it has values outside its family.")
+        if np.ptp(observed) == 0:
+            raise DataError(
+                f"'{self.name}' is {values[0]:g} on every row that its spread is fitted on, so it has none. "
+                "Remove its model, check 'when', or use the binary or categorical family."
+            )
+        centre, spread = float(observed.mean()), float(observed.std())
         # With no intercept the terms must carry the response's level too, so their priors have to reach that far.
         reach = spread if self.model.parsed.terms.intercept else math.hypot(centre, spread)
         self.location = self.predictor(response_mean=centre, response_sd=reach)

@@ -50,7 +50,7 @@ class Poisson(Family):
         return self.count(apply("exp", self.checked(self.log_mean)))
 
     def count(self, mean: Node) -> Node:
-        """A Poisson draw. Its cost grows with the mean, and past ``_LARGE_MEAN`` a normal one cannot be told from it."""
+        """A Poisson draw. Its cost grows with the mean, so past ``_LARGE_MEAN`` a normal one stands in."""
         rounded = apply("floor", mean + apply("sqrt", mean) * self.noise("normal") + 0.5)
         drawn = where(mean < _LARGE_MEAN, self.noise("poisson", apply("min", mean, _LARGE_MEAN)), rounded)
         message = f"In the model for '{self.name}', the counts run away. Write a lag of a count as log(1 + lag(x))"

@@ -1,8 +1,6 @@
 """The distribution behind each stated prior: its support, density and quantiles."""
 
-import functools
 import math
-import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -15,10 +13,6 @@ from bayes_gform.families.likelihood import to_link
 from bayes_gform.study.priors import Prior
 
 _Z = NormalDist().inv_cdf(0.975)
-# A compiled PyTensor function keeps its state between calls, and chains run on several threads.
-_ONE_AT_A_TIME = threading.Lock()
-# These graphs are tiny, and compiling them would take longer than all their calls.
-_MODE = "FAST_COMPILE"
 
 
 class Distribution(ABC):
@@ -119,63 +113,6 @@ class Uniform(Distribution):
         return pm.Uniform(name, self.low, self.high)
 
 
-class FromPyMC(Distribution):
-    """Any continuous scalar PyMC distribution, with its density compiled by PyTensor."""
-
-    def __init__(self, distribution: Any) -> None:
-        import pymc as pm
-        import pytensor
-        import pytensor.tensor as pt
-        from pymc.distributions.shape_utils import change_dist_size
-        from pymc.distributions.transforms import _default_transform
-        from pymc.pytensorf import rvs_in_graph
-
-        self._distribution = distribution
-        x = pt.dvector()
-        try:
-            log_density = pm.logp(distribution, x)
-            self._sorted_draws = np.sort(pm.draw(change_dist_size(distribution, 20_000), random_seed=0, mode=_MODE))
-        except NotImplementedError:
-            raise StudyError(
-                'A PyMC prior must be a proper distribution that PyMC has a density for. For no prior, write "flat".'
-            ) from None
-        if rvs_in_graph(log_density):
-            raise StudyError(
-                "A PyMC prior must have numbers as its parameters, not other distributions. For a learned spread, "
-                "use horseshoe(), s() or (1 | group), or extend the model from build_model()."
-            )
-        slope = pt.grad(log_density.sum(), x, disconnected_inputs="ignore")
-        self._density = pytensor.function([x], [log_density, slope], mode=_MODE)
-        try:
-            self._quantile = pytensor.function([x], pm.icdf(distribution, x), mode=_MODE)
-        except NotImplementedError:
-            self._quantile = None
-        if (transform := _default_transform(distribution.owner.op, distribution)) is not None:
-            ends = transform.backward(pt.as_tensor(np.array([-800.0, 800.0])), *distribution.owner.inputs)
-            with np.errstate(all="ignore"):
-                self.low, self.high = sorted(float(end) for end in ends.eval(mode=_MODE))
-
-    def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with _ONE_AT_A_TIME:
-            value, slope = self._density(x.ravel())
-        return value.reshape(x.shape), slope.reshape(x.shape)
-
-    def quantile(self, probability: Any) -> Any:
-        if self._quantile is None:
-            return np.interp(probability, np.linspace(0, 1, len(self._sorted_draws)), self._sorted_draws)
-        with _ONE_AT_A_TIME:
-            return self._quantile(np.ravel(probability)).reshape(np.shape(probability))
-
-    def to_pymc(self, pm: Any, name: str) -> Any:
-        from pymc.distributions.shape_utils import change_dist_size
-
-        # A fresh copy, with its own random state, for each term that shares the prior.
-        return pm.modelcontext(None).register_rv(change_dist_size(self._distribution, ()), name)
-
-
-_from_pymc = functools.lru_cache(maxsize=64)(FromPyMC)
-
-
 def distribution_of(prior: Prior, link: str = "identity") -> Distribution:
     match prior.kind, prior.arguments:
         case "normal" | "lognormal", (mean, sd):
@@ -188,4 +125,6 @@ def distribution_of(prior: Prior, link: str = "identity") -> Distribution:
             return {"student_t": StudentT, "beta": Beta, "uniform": Uniform}[prior.kind](*arguments)
     if prior.distribution is None:
         raise StudyError(f"The prior '{prior}' was a PyMC object, which no file can hold. Give it again from Python.")
-    return _from_pymc(prior.distribution)
+    from bayes_gform.families.pymc_prior import from_pymc
+
+    return from_pymc(prior.distribution)

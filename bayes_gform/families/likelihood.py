@@ -35,6 +35,8 @@ class Likelihood(ABC):
     """Every parameter of a family is a linear predictor, if only a constant one. So one interface serves them all."""
 
     can_separate = False
+    has_location_and_spread = False
+    """Whether the first predictor is in the response's units, and the second is the log of its spread."""
 
     @abstractmethod
     def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,13 +71,14 @@ class Objective:
 
     def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The value, the gradient and minus the Hessian. Rows are independent, so few differences are needed."""
-        rows, step = self.rows, 1e-5
+        rows = self.rows
         eta = rows.predictors(coefficients)
         information = np.zeros((len(coefficients), len(coefficients)))
         for index, (part, design) in enumerate(self._parts):
             if len(design):
-                nudge = step * (np.arange(len(eta)) == index)[:, None]
                 with np.errstate(all="ignore"):
+                    step = 1e-5 * (np.exp(eta[1]) if index == 0 and self.likelihood.has_location_and_spread else 1)
+                    nudge = step * (np.arange(len(eta)) == index)[:, None]
                     below, above = (self.likelihood.by_row(eta + sign * nudge, rows.responses)[1] for sign in (-1, 1))
                     curvature = (below - above) * rows.weights / (2 * step)
                     for (other_part, other_design), weights in zip(self._parts, curvature, strict=True):

@@ -151,7 +151,8 @@ class Censoring(Binary):
                 for rows in (self.lost, event.fitted & var(dead.event))
             )
             # An interval with neither has no ratio of its own, and takes that of the group's whole follow-up.
-            chance = np.where(lost + deaths > 0, ratio_rule(lost, deaths), ratio_rule(lost.sum(), deaths.sum()))
+            overall = ratio_rule(lost.sum(keepdims=True), deaths.sum(keepdims=True))
+            chance = np.where(lost + deaths > 0, ratio_rule(lost, deaths), overall)
             offset = offset + member * by_step(to_link(np.maximum(chance, 1e-9), "logit"))
         error = Prior("normal", (0.0, dead.spread), f"normal(0, {dead.spread:g})")
         return self._level({Column("error of the ratio rule", ONE): error} if dead.spread else {}, offset, "identity")

@@ -45,7 +45,7 @@ def in_words(findings: Iterable[Finding]) -> list[str]:
 
 
 def redundant(block: Block) -> np.ndarray:
-    """The coordinates whose column is constant, or a combination of earlier ones. Learned spreads take care of theirs."""
+    """The coordinates whose column is constant or a combination of earlier ones, but for those of learned spread."""
     redundant = np.zeros(block.size, dtype=bool)
     learned = np.isin(np.arange(block.size), block.prior.shrinkage.members if block.prior.shrinkage else [])
     for predictor, part, design in zip(block.regression.predictors, block.rows.slices, block.rows.designs, strict=True):
@@ -74,7 +74,7 @@ def redundancy_findings(block: Block, redundant: np.ndarray, dropped: np.ndarray
 def separating_terms(block: Block, unpenalised: Mode) -> list[str]:
     """The terms along which the likelihood rises for ever.
 
-    At a true maximum, Newton's last step is nothing. Under separation it gains nothing, yet still moves some rows' odds.
+    At a true maximum, Newton's last step is nothing. Under separation it gains nothing, yet moves some rows' odds.
     """
     step = unpenalised.last_step
     if not block.regression.likelihood.can_separate or np.abs(step).max(initial=0) < 1e-3:

@@ -90,6 +90,8 @@ def latent_table(problem: Problem, posterior: Posterior) -> pd.DataFrame:
             "recorded": recorded,
         }
         repeated = pd.DataFrame(people).loc[np.repeat(np.arange(len(rows)), len(states))]
-        frames.append(repeated.assign(state=states * len(rows), probability=(sum(totals) / len(set_of_draw)).T.ravel()))
+        frames.append(
+            repeated.assign(state=states * len(rows), probability=(np.sum(totals, axis=0) / len(set_of_draw)).T.ravel())
+        )
     columns = ["id", "time", "model", "recorded", "state", "probability"]
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)

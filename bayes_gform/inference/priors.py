@@ -131,9 +131,9 @@ class BlockPrior:
             stays = ~self.droppable[shrinkage.members]
             used = shrinkage.incidence[stays].any(axis=0)
             labels = tuple(label for label, kept in zip(shrinkage.labels, used, strict=True) if kept)
-            parts = shrinkage.members[stays], shrinkage.incidence[np.ix_(stays, used)], shrinkage.floor[stays]
+            members, incidence = shrinkage.members[stays], shrinkage.incidence[np.ix_(stays, used)]
             scales = shrinkage.df[used], shrinkage.widths[used], labels, shrinkage.units[used]
-            shrinkage = Shrinkage(*parts, *scales) if stays.any() else None
+            shrinkage = Shrinkage(members, incidence, shrinkage.floor[stays], *scales) if stays.any() else None
         marginals = tuple(each for each in self.marginals if not self.droppable[each.indices].all())
         return replace(self, precision=self.precision * ~self.droppable, marginals=marginals, shrinkage=shrinkage)
 

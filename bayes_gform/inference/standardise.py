@@ -46,7 +46,7 @@ def prior_in_words(predictor: Predictor, term: Term) -> str:
 
 
 def orthonormaliser(covariance: np.ndarray, tolerance: float = 1e-11) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt in the columns' order: the triangular transform, and which columns add nothing to the earlier ones."""
+    """Gram-Schmidt in the columns' order: the triangular transform, and which columns add nothing new."""
     size = len(covariance)
     transform, dependent = np.eye(size), np.zeros(size, dtype=bool)
     for index in range(size):
@@ -112,7 +112,7 @@ class PriorBuilder:
 
 @dataclass(frozen=True)
 class Standardised:
-    """``design`` and ``offset`` replace the raw columns. Own-scale coefficients are ``to_own @ standardised + shift``."""
+    """``design`` and ``offset`` replace the raw columns. Own-scale coefficients are ``to_own @ x + shift``."""
 
     design: np.ndarray
     offset: float
@@ -133,8 +133,8 @@ def standardise(
     priors.assumed[start : start + width] = predictor.role == "assumption"
     stated = [stated_prior(predictor, term, column) for term in predictor.terms for column in term.columns]
     if predictor.scalar_priors or not width:
-        for index, prior in enumerate(predictor.scalar_priors):
-            priors.state(start + index, prior, predictor.link, 1.0)
+        for index, scalar_prior in enumerate(predictor.scalar_priors):
+            priors.state(start + index, scalar_prior, predictor.link, 1.0)
             # No row bears on the probability of a group in which nobody was traced.
             priors.assumed[start + index] |= predictor.role == "nuisance" and not raw[index].any()
         return Standardised(raw, 0.0, np.eye(width), np.zeros(width), np.zeros(width, dtype=bool))

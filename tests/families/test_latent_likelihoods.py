@@ -9,8 +9,24 @@ from scipy import stats
 from scipy.special import expit, logit, softmax
 
 from bayes_gform.families.lost import ratio_rule
-from tests.families.mortality import World, final_risks, mortality_study, subsample, with_missing_causes
-from tests.families.studies import blocks_of, estimates, fitted, one_interval, simulated, study_of
+from tests.families.mortality import (
+    World,
+    final_risks,
+    misclassified,
+    mortality_study,
+    subsample,
+    two_by_two,
+    with_missing_causes,
+)
+from tests.families.studies import (
+    blocks_of,
+    estimates,
+    fitted,
+    one_interval,
+    simulated,
+    slopes_by_differences,
+    study_of,
+)
 
 DEATH = {"formula": "death ~ 1", "family": "event"}
 MATRIX = {"a": {"a": 0.7, "b": 0.2, "c": 0.1}, "b": {"a": 0.25, "b": 0.75}, "c": {"a": 0.3, "b": 0.1, "c": 0.6}}
@@ -198,3 +214,33 @@ def test_validated_labels_may_differ_in_case(cohort):
     frame = cohort.assign(autopsy=subsample(cohort.truth, 0.3))
     shouted = fitted(study, frame.assign(autopsy=frame.autopsy.str.upper())).coefficients()
     pd.testing.assert_frame_equal(shouted, fitted(study, frame).coefficients())
+
+
+def test_with_every_death_validated_the_rates_are_beta_binomial(cohort):
+    frame = misclassified(cohort[cohort.id < 500], two_by_two(0.8, 0.9))
+    rates = {"cause": "aids", "specificity": "beta(6, 2)", "validated": "truth"}
+    study = study_of(DEATH, {"formula": "cause ~ sick", "family": "cause", "of": "death", "misclassification": rates})
+    posterior = fitted(study, frame, "nuts", draws=400).idata.posterior
+    counts = pd.crosstab(frame.truth, frame.cause)
+    for name, exact in (
+        ("cause_sensitivity", stats.beta(1 + counts.aids["aids"], 1 + counts.other["aids"])),
+        ("cause_specificity", stats.beta(6 + counts.other["other"], 2 + counts.aids["other"])),
+    ):
+        assert posterior[name].values.mean() == pytest.approx(exact.mean(), abs=0.15 * exact.std())
+        assert posterior[name].values.std() == pytest.approx(exact.std(), rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("labels", "misclassification"), [("ab", {"cause": "b"}), ("abc", {"matrix": MATRIX, "concentration": 9})]
+)
+def test_the_records_derivatives_match_differences(labels, misclassification):
+    keys = {
+        "misclassification": misclassification | {"validated": "autopsy"},
+        "missing": {"formula": "x", "odds_ratio": {"b": "ratio(1, 4)"}},
+    }
+    study = study_of(DEATH, {"formula": "cause ~ x", "family": "cause", "of": "death", **keys})
+    objective = (block := blocks_of(study, tiny_cohort(labels))[-1]).objective
+    x = np.random.default_rng(0).uniform(0.2, 1.2, block.size)
+    _, gradient, information = objective.with_information(x)
+    assert gradient == pytest.approx(slopes_by_differences(lambda x: objective.evaluate(x)[0], x), abs=1e-7)
+    assert information == pytest.approx(-slopes_by_differences(lambda x: objective.evaluate(x)[1], x), abs=1e-6)
