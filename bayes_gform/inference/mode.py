@@ -12,7 +12,7 @@ _MOST_STEPS = 200
 
 @dataclass(frozen=True)
 class Mode:
-    """``information`` is minus the Hessian of the log posterior. ``last_step`` is the move that was not worth making."""
+    """``information`` is minus the log posterior's Hessian. ``last_step`` is the move that was not worth making."""
 
     x: np.ndarray
     information: np.ndarray
@@ -109,7 +109,7 @@ def find_mode(
 ) -> Mode:
     """The mode over the ``free`` coordinates, with the others held where they start.
 
-    Learned scales have no joint mode, so they are set by the Laplace marginal likelihood and the mode is taken given them.
+    Learned scales have no joint mode, so the Laplace marginal likelihood sets them, and the mode is taken given them.
     """
     shrinkage = prior.shrinkage
     if shrinkage is None:

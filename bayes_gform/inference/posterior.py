@@ -16,7 +16,7 @@ from bayes_gform.workers import generator, stop_if_cancelled
 
 @dataclass(frozen=True)
 class Parameter:
-    """One predictor's coefficients, or one regression's learned scales: by chain, draw and label, before any link is undone."""
+    """A predictor's coefficients, or a regression's learned scales: by chain, draw and label, on the link's scale."""
 
     model: str
     labels: tuple[str, ...]

@@ -1,8 +1,8 @@
 """The changes of variables behind ``Whitened``, with their gradients, compiled.
 
 With learned scales the whitening follows the scales. Given them, the coefficients are nearly normal with precision
-A = H + D and mean m = inv(A) c, where D holds the learned precisions. So x = m + U u, with U U' = inv(A), leaves u nearly
-standard normal whatever the scales are: there is no funnel, whether the data are weak or strong.
+A = H + D and mean m = inv(A) c, where D holds the learned precisions. So x = m + U u, with U U' = inv(A), leaves u
+nearly standard normal whatever the scales are: there is no funnel, whether the data are weak or strong.
 """
 
 import numpy as np

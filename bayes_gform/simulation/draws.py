@@ -135,7 +135,7 @@ def _difference(first: Curves, second: Curves, factor: float) -> Curves:
 
 
 def headline(simulator: Simulator, values: np.ndarray) -> np.ndarray:
-    """What the number of paths is chosen for, by draw: the outcomes at the last reported time, and their differences."""
+    """What the paths are chosen for, by draw: the outcomes at the last reported time, and their differences."""
     study = simulator.problem.study
     outcomes = {*(measure.name for measure in study.measures), *(model.name for model in study.models if model.at)}
     wanted = [

@@ -175,8 +175,8 @@ class Lowering:
     def _linear(self, key: str, columns: list[Node]) -> Node:
         """A linear predictor as a sum over atoms, with the coefficients and all functions of time folded into weights.
 
-        So a spline costs one term for each knot, an interaction with time costs nothing, and a model for each time point
-        costs no more than a pooled one. Baseline terms are summed once for each path.
+        So a spline costs one term for each knot, an interaction with time costs nothing, and a model for each time
+        point costs no more than a pooled one. Baseline terms are summed once for each path.
         """
         uses: dict[Node, list[tuple[int, Node]]] = defaultdict(list)
         expansions: dict[Node, Expansion] = {}

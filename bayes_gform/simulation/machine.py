@@ -47,7 +47,7 @@ class Totals(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """``position`` is the block, interval and instruction to go on from. ``lanes`` holds each lane's person and path."""
+    """``position`` is the block, interval and instruction to go on from. ``lanes`` has each one's person and path."""
 
     registers: Array
     lanes: Array
