@@ -33,6 +33,10 @@ FRAME = periods(
 )
 
 
+def log_odds(probability):
+    return {0: -CERTAIN, 1: CERTAIN}.get(probability) or logit(probability)
+
+
 def fitted(natural_start=0.0, absorbing=False, draws=(), **sections):
     described = study(
         model("cd4 ~ 1", "normal"),
@@ -44,8 +48,8 @@ def fitted(natural_start=0.0, absorbing=False, draws=(), **sections):
         **sections,
     )
     coefficients = {"cd4": [400], "cd4_sigma": 50, "dose": [0, 10], "dose_sigma": 1, "drug:none": [0], "drug:old": [0]}
-    start = {0: -CERTAIN, 1: CERTAIN}.get(natural_start) or logit(natural_start)
-    return described.with_posterior(coefficients | {"A": [start], "Y": draws or [-CERTAIN, 0, 0]}, FRAME)
+    coefficients |= {"A": [log_odds(natural_start)], "Y": draws or [-CERTAIN, 0, 0]}
+    return described.with_posterior(coefficients, FRAME)
 
 
 def under(fit, variable, per_person=1, **regime):
@@ -54,7 +58,10 @@ def under(fit, variable, per_person=1, **regime):
 
 def start_times(natural_start, per_person=1, absorbing=True, **keys):
     keys = {"set": SCRIPT, "initiate": "A", "when": "cd4 < 350"} | keys
-    treated = under(fitted(natural_start, absorbing), "A", per_person, **keys)
+    models = model("cd4 ~ 1", "normal"), model("A ~ 1", first="modelled", absorbing=absorbing)
+    coefficients = {"cd4": [400], "cd4_sigma": 50, "A": [log_odds(natural_start)]}
+    fit = study(*models, data={"columns": {"A": "ever(A)"}}).with_posterior(coefficients, FRAME)
+    treated = under(fit, "A", per_person, **keys)
     assert (np.diff(treated, axis=1) >= 0).all(), "once started, the treatment stays on"
     return (treated == 0).sum(axis=1)
 

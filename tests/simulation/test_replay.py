@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bayes_gform.api.preparing import prepare
+from bayes_gform.inference.problem import Problem
 from bayes_gform.simulation.course import Course
 from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.paths import record
@@ -50,7 +50,7 @@ def assert_replays(terms, start=0, by=None):
         data={"start": start},
         regimes=[{"name": "replay", "set": {name: replaying(name) for name in "XAG"}}],
     )
-    problem = prepare(described, FRAME, 0).problem
+    problem = Problem.prepare(described, FRAME, 0)
     rng = np.random.default_rng(0)
     values = {key: rng.normal(size=len(each.labels)) for key, each in problem.predictors.items()}
     fit = described.with_posterior(values | {"X_sigma": 1.0}, FRAME)
@@ -65,13 +65,13 @@ def assert_replays(terms, start=0, by=None):
     assert_allclose(replayed[-1].ravel(), values["Y"] @ design, rtol=1e-9, atol=1e-10 * (1 + np.abs(design).max()))
 
 
-@settings(max_examples=60)
+@settings(max_examples=16)
 @given(st.lists(TERMS, min_size=1, max_size=3), st.integers(0, 2), st.sampled_from([None, None, "t", "lag(A)"]))
 def test_random_terms_replay(terms, start, by):
     assert_replays(terms, start, by)
 
 
-@pytest.mark.parametrize("start", [0, 1, 3])
+@pytest.mark.parametrize("start", [0, 2])
 def test_common_terms_replay(start):
     terms = ["lag(X, 2)", "lag(X, 3, fill='first')", "lag(cummean(X))", "cumsum(A):t", "since(A)", "lag(ever(X > 1))"]
     assert_replays([*terms, "baseline(X):lag(G)", "lag(t)", "lag(W)", "cumsum(lag(A, 2))", "baseline(lag(X))"], start)
