@@ -81,7 +81,7 @@ def shifts_from_leaving(source: DrawSource) -> dict[Key, np.ndarray]:
     program = assemble(course, listed, timeline.times, timeline.kept, simulator.widths | {_LEAVES: len(slopes)})
     population, paths = simulator.runners()[0].population, -(-_PATHS // problem.cohort.people)
     draw = Draw(central_coefficients(source) | {_LEAVES: slopes}, np.array(population.weights), source.draw(0).key)
-    totals = Runner(program, population, timeline.times, problem.cohort.time_name).run(
+    totals = Runner(program, population, timeline.times, problem.cohort.time_name, brief=True).run(
         draw, paths, population.blocks(paths)
     )
 

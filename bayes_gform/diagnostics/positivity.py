@@ -121,7 +121,7 @@ def _simulated_shares(source: DrawSource, course: Course) -> dict[tuple[str, str
     simulator, cohort = source.simulator, course.problem.cohort
     program = simulator.assemble(course, [tally for pair in fractions.values() for tally in pair])
     population = simulator.runners()[0].population
-    runner = Runner(program, population, simulator.timeline.times, cohort.time_name)
+    runner = Runner(program, population, simulator.timeline.times, cohort.time_name, brief=True)
     chosen = spaced(first_set_draws(source), _DRAWS)
     paths = -(-_PATHS // (len(chosen) * cohort.people))
     blocks = population.blocks(paths)

@@ -190,8 +190,8 @@ def _assembly(run: Run) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def compiled(run: Run) -> MachineCode:
-    return vector_code.compile_function(_assembly(run), "run")
+def compiled(run: Run, optimise: bool = True) -> MachineCode:
+    return vector_code.compile_function(_assembly(run), "run", optimise)
 
 
 def _operands(instruction: Instruction, atoms: tuple[int, ...]) -> tuple[int, ...]:
@@ -223,8 +223,8 @@ class Fused:
     functions: tuple[MachineCode, ...]
 
 
-def fuse(program: Program) -> Fused:
-    """A rule in Python keeps, as its operand, its place in the program."""
+def fuse(program: Program, brief: bool) -> Fused:
+    """``brief`` is for a run too short to repay optimising. A rule in Python keeps its place as its operand."""
     atoms, runs = tuple(program.atoms.tolist()), []
     listed = [
         (op, d, place if op == Op.CALL else a, b, c)
@@ -241,9 +241,12 @@ def fuse(program: Program) -> Fused:
     functions: list[MachineCode] = []
     for section, can_fuse, run in runs:
         if can_fuse:
-            parts = _PARTS if section == 2 else 1
+            parts = _PARTS if section == 2 and not brief else 1
             functions.append(
-                compiled(Run(tuple(run), atoms, literals, constants, frozenset(needed), program.count("sum"), parts))
+                compiled(
+                    Run(tuple(run), atoms, literals, constants, frozenset(needed), program.count("sum"), parts),
+                    not brief,
+                )
             )
         sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if can_fuse else run
     instructions = np.array([*itertools.chain(*sections)], dtype=np.uint32).reshape(-1, 5)

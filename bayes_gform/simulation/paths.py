@@ -24,7 +24,7 @@ def record(source: DrawSource, course: Course, nodes: list[Node], index: int, pa
     tallies = [Tally("record", node) for node in nodes]
     program = simulator.assemble(course, tallies)
     population = simulator.runners(int(source.set_of_draw[index]))[0].population
-    runner = Runner(program, population, simulator.timeline.times, simulator.problem.cohort.time_name)
+    runner = Runner(program, population, simulator.timeline.times, simulator.problem.cohort.time_name, brief=True)
     draw = replace(source.draw(index), weights=np.ones(population.size))
     records = runner.run(draw, paths, population.blocks(paths)).records
     return records[[program.slots[tally] for tally in tallies]]

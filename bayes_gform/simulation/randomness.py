@@ -61,7 +61,7 @@ def poisson(key: np.uint64, mean: float) -> float:
     high = low = 0.0 if mean < 50 else np.floor(mean)
     above = below = math.exp(-mean + (high * math.log(mean) - math.lgamma(high + 1) if high else 0.0))
     left = uniform(key) - above
-    while left > 0 and above + below > 1e-17:
+    while left > 0 and (high < mean or above + below > 1e-17):
         high += 1
         above *= mean / high
         left -= above

@@ -31,7 +31,11 @@ class Draw:
 
 
 class Runner:
-    def __init__(self, program: Program, population: Population, times: np.ndarray, time_name: str) -> None:
+    def __init__(
+        self, program: Program, population: Population, times: np.ndarray, time_name: str, brief: bool = False
+    ) -> None:
+        """``brief`` says that few paths will be run, so that the code is better compiled quickly than well."""
+        self.brief = brief
         self.program, self.population, self.times, self.time_name = program, population, times, time_name
         self.inputs = population.at_baseline(program.inputs)
         self._counts = {kind: program.count(kind) for kind in ("sum", "mean", "histogram", "record")}
@@ -47,7 +51,7 @@ class Runner:
         from bayes_gform.simulation import machine
         from bayes_gform.simulation.fusing import fuse
 
-        program, fused = self.program, fuse(self.program)
+        program, fused = self.program, fuse(self.program, self.brief)
         addresses = np.array([function.address for function in fused.functions], dtype=np.uint64)
         keys = machine.interval_keys(program.streams, len(self.times))
         tables = program.times, keys, program.streams, program.strides, program.kept_index

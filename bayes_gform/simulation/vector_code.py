@@ -203,12 +203,14 @@ def native_width() -> int:
     return 8 if "+avx512f" in get_host_cpu_features() else 4
 
 
-def compile_function(assembly: str, name: str) -> MachineCode:
+def compile_function(assembly: str, name: str, optimise: bool) -> MachineCode:
     with _compiling:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        processor = target.create_target_machine(llvm.get_host_cpu_name(), get_host_cpu_features(), opt=2, jit=True)
+        processor = target.create_target_machine(
+            llvm.get_host_cpu_name(), get_host_cpu_features(), opt=2 * optimise, jit=True
+        )
         module = llvm.parse_assembly(assembly)
         module.triple, module.data_layout = target.triple, str(processor.target_data)
         module.verify()
