@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 import bayes_gform as bg
-from benchmarks.calibration_cohorts import DEAD_WHEN_LOST, ODDS_RATIO_LIMITS, SCENARIOS, World, draw_cohort, true_risk
+from benchmarks.calibration_cohorts import (
+    DEAD_WHEN_LOST,
+    INTERVALS,
+    ODDS_RATIO_LIMITS,
+    SCENARIOS,
+    World,
+    draw_cohort,
+    true_risk,
+)
 from benchmarks.replication import Row, final_risks, markdown, parser, replicate, with_error
 
 METHODS = {"nuts": "posterior", "mle": "ML, bootstrap"}
@@ -28,7 +36,13 @@ def study_for(world: World) -> bg.Study:
         missing = {"formula": "ill", "odds_ratio": {"disease": f"ratio{ODDS_RATIO_LIMITS}"}}
         models.append({"formula": "cause ~ ill + treated", "family": "cause", "of": "death", "missing": missing})
     regimes = [bg.Regime(name="always", set={"treated": 1}), bg.Regime(name="never", set={"treated": 0})]
-    return bg.Study(data=bg.Data(id="id", time="time"), models=models, regimes=regimes, reference="never")
+    return bg.Study(
+        data=bg.Data(id="id", time="time"),
+        models=models,
+        regimes=regimes,
+        reference="never",
+        report={"times": [INTERVALS - 1]},
+    )
 
 
 def analyse(scenario: str, cohort: int, draws: int, bootstrap: int) -> list[Row]:
@@ -103,7 +117,7 @@ def tables(rows: pd.DataFrame) -> str:
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parser("calibration", __doc__, cohorts=400)
     options.add_argument("--scenarios", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS), help="to run")
-    options.add_argument("--draws", type=int, default=250, help="from each of two chains")
+    options.add_argument("--draws", type=int, default=200, help="from each of two chains")
     options.add_argument("--bootstrap", type=int, default=200, help="replicates")
     given = options.parse_args(arguments)
     tasks = [

@@ -62,7 +62,7 @@ class World:
 
 SCENARIOS = {
     "many events": World(),
-    "about 30 events": World(death_intercept=-5.25),
+    "about 30 events": World(death_intercept=-5.15),
     "missing causes": World(odds_ratio=2.0),
     "deaths among the lost": World(dead_when_lost=0.4),
     "no effect": World(effect=0.0),
