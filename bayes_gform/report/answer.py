@@ -8,6 +8,7 @@ import numpy as np
 from bayes_gform.report.tables import Table
 from bayes_gform.report.view import View, cell
 from bayes_gform.report.wording import BLANK, METHODS, RATIO, Outcome, Scale, cohort_line, decimals_for, exact
+from bayes_gform.results.tables import best_regimes
 from bayes_gform.study.regime import NATURAL
 
 _MOST_SENTENCES = 3
@@ -121,6 +122,18 @@ def hazard_ratio_table(view: View, event: Outcome) -> Table:
     header = ["Regime", "Whole follow-up", *(f"{view.time_name} {period}" for period in periods[1:])]
     defined = [row for row in rows if set(row[1:]) != {BLANK}]
     return Table(f"Hazard ratio of {event.variable}, against {view.reference}", header, defined)
+
+
+def best_regimes_table(view: View, outcome: Outcome) -> Table:
+    best, time = best_regimes(view.record), view.last_time_of(outcome)
+    chosen = best[(best["variable"] == outcome.variable) & (best["group"] == "all") & (best["time"] == time)]
+    rows = [
+        [row["family"], row["regime"], f"{row['p_lowest']:.0%}", f"{row['p_highest']:.0%}"]
+        for row in chosen.to_dict("records")
+    ]
+    share = "Share of bootstrap replicates in which" if view.record.is_point else "Probability that"
+    title = f"{share} a regime has its family's lowest or highest {outcome.name}, {view.at(time)}"
+    return Table(title, ["Family", "Regime", "Lowest", "Highest"], rows, 2)
 
 
 def headline_tables(view: View, most: int) -> list[Table]:

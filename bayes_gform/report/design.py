@@ -90,9 +90,10 @@ def _held(value: Any) -> str:
 def _causes(model: Keys) -> list[str]:
     start, ratios = f"Causes of {model['of']}", (model.get("missing") or {}).get("odds_ratio")
     if ratios:
+        given = f", given {model['missing']['formula']}" if "formula" in model["missing"] else ""
         lines = [
             f"{start} may be missing because of the cause itself. The odds ratio of going unrecorded is "
-            f"{_held(ratios)}, beside a model with the terms {model['missing'].get('formula', '1')}."
+            f"{_held(ratios)}{given}."
         ]
     else:
         lines = [f"{start} that were not recorded are missing at random, given the terms of the cause model."]

@@ -32,6 +32,15 @@ _MOST_PANELS = 12
 _MOST_FOREST_MARKS = 60
 _DOTS_AN_INCH = 150
 _DASHES = {"-": "none", "--": "6 3", "-.": "8 3 2 3", ":": "2 3"}
+_MARKERS = {
+    "o": "M9.5 5a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0-7 0",
+    "s": "M10 2h6v6h-6z",
+    "^": "M13 1l4 8h-8z",
+    "D": "M13 1l4 4-4 4-4-4z",
+    "v": "M13 9l4-8h-8z",
+    "<": "M9 5l8-4v8z",
+    "x": "M10 2l6 6m0-6l-6 6",
+}
 _SETTINGS: Any = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
@@ -49,11 +58,13 @@ class Key:
     colour: str
     dashes: str = "none"
     width: int = 2
+    marker: str = ""
 
     @classmethod
     def of(cls, label: str, artist: Any) -> "Key":
         if isinstance(artist, Line2D):
-            return cls(label, to_hex(artist.get_color()), _DASHES.get(str(artist.get_linestyle()), "none"))
+            dashes, marker = _DASHES.get(str(artist.get_linestyle()), "none"), str(artist.get_marker())
+            return cls(label, to_hex(artist.get_color()), dashes, marker=_MARKERS.get(marker, ""))
         return cls(label, to_hex(artist.get_facecolor()), width=10)
 
 

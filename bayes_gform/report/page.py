@@ -12,7 +12,7 @@ from bayes_gform.report.view import View
 from bayes_gform.results import tables as tidy
 
 _MOST_ROWS = 300
-_MOST_OPEN_ROWS = 16
+_MOST_OPEN_ROWS = 10
 _MOST_OUTCOMES = 12
 _NATURAL_COURSE = "natural_course"
 
@@ -43,6 +43,8 @@ def _further_tables(view: View) -> list[Table]:
     tables = [Estimates(view, outcome).table() for outcome in outcomes[1:]]
     if len(view.regimes) > 1:
         tables += [answer.hazard_ratio_table(view, event) for event in view.events]
+    if view.families:
+        tables.append(answer.best_regimes_table(view, outcomes[0]))
     if "bootstrap" in view.record.groups and not view.record.is_point:
         title = f"The posterior mode with bootstrap intervals: {outcomes[0].name}"
         tables.append(Estimates(view, outcomes[0]).table(title, "boot_"))

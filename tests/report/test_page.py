@@ -62,6 +62,12 @@ def test_its_figures_are_those_of_the_csv_tables(full, page):
     assert f"always {written(full.contrasts(), row, 1, 2)}" in words(page)
 
 
+def test_it_says_how_likely_each_member_of_a_family_is_to_be_best(full, page):
+    risks = full.risk.sel(event="death", group="all", time=4, regime=["above_-1", "above_0", "above_1"])
+    lowest, highest = (float((place == 0).mean()) for place in (risks.argmin("regime"), risks.argmax("regime")))
+    assert f"above_{{x}} above_-1 {lowest:.0%} {highest:.0%}" in words(page)
+
+
 def test_it_holds_every_check_model_prior_and_latent_assumption(full, page):
     shown = words(page)
     headings = [CHECKS[name][0] for name, table in full.checks.items() if len(table)]

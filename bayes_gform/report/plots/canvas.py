@@ -22,7 +22,8 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#222222", "#777777"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_LEGEND_ENTRIES = 12
-_DASHES = ("-", "--", "-.")
+# The two blues differ in their dashes, and so do the two oranges.
+_DASHES = ("-", "--", "-.", "-", "-.", "--")
 _MARKERS = "os^Dv<"
 _MOST_MARKED_POINTS = 15
 
@@ -37,7 +38,7 @@ def series_style(index: int, count: int) -> dict[str, Any]:
     """Dashes and markers differ too, for print in grey. A long series is usually ordered, so it gets a ramp."""
     if count > len(PALETTE):
         return {"color": mpl.colormaps["viridis"](0.85 * index / (count - 1)), "linestyle": "-", "marker": "o"}
-    return {"color": PALETTE[index], "linestyle": _DASHES[index % len(_DASHES)], "marker": _MARKERS[index]}
+    return {"color": PALETTE[index], "linestyle": _DASHES[index], "marker": _MARKERS[index]}
 
 
 def regime_style(name: str, regimes: Sequence[str]) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
         for (row, column), value in np.ndenumerate(cells("estimate")):
             behind = {"facecolor": shades[row, column], "linewidth": 0, "pad": 0.5}
             text = "no fit" if np.isnan(value) else scale(value)
-            ax.text(column, row + 0.2, text, ha="center", size="small", bbox=behind, zorder=2.5)
+            ax.text(column, row + 0.2, text, ha="center", size="small", bbox=behind, zorder=4)
     for axis, settings in ((ax.xaxis, across), (ax.yaxis, up)):
         places = range(0, len(settings.labels), -(-len(settings.labels) // _MOST_TICKS))
         canvas.label_ticks(axis, places, [settings.labels[place] for place in places], width=18)
