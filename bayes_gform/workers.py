@@ -128,7 +128,7 @@ class Workers:
         cancelled = threading.Event()
         pool = ThreadPoolExecutor(self.jobs, initializer=setattr, initargs=(_thread, "cancelled", cancelled))
         try:
-            yield from self._in_order(functools.partial(pool.submit, function, shared), items)
+            yield from self._in_order(lambda item: pool.submit(function, shared, item), items)
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)

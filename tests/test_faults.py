@@ -41,10 +41,6 @@ import os, signal
 from bayes_gform.api.result import Result
 Result.save = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 """
-BROKEN_REPORT = """
-from bayes_gform.api.result import Result
-Result.report = lambda *_: 1 / 0
-"""
 SAYS_WHEN_SAMPLING = """
 import contextlib
 from bayes_gform.repeats import imputations
@@ -72,6 +68,12 @@ def earlier(study):
 @pytest.fixture
 def out(earlier, tmp_path):
     return shutil.copytree(earlier, tmp_path / "out")
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing it would take most of a test's time."""
+    monkeypatch.setattr("bayes_gform.api.running.write_report", lambda *_: None)
 
 
 @pytest.fixture
@@ -133,6 +135,7 @@ def test_a_failed_write_leaves_earlier_results_whole(start, out, earlier):
     assert len(list(out.iterdir())) == len(files(earlier))
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_killed_run_leaves_earlier_results_whole_and_its_bootstrap_resumes(start, out, earlier, study, monkeypatch):
     options = [*POINT, "--bootstrap", "20"]
     assert ended(start(out, options, KILLED_WHILE_WRITING))[0] == -signal.SIGKILL
@@ -142,10 +145,11 @@ def test_a_killed_run_leaves_earlier_results_whole_and_its_bootstrap_resumes(sta
     assert pd.read_csv(out / "contrasts.csv")["boot_sd"].notna().all()
 
 
-def test_the_results_outlast_a_failure_of_the_report(start, out):
-    status, said = ended(start(out, POINT, BROKEN_REPORT))
-    assert status == 2
-    assert f"bayes-gform report {out}" in said
+def test_the_results_outlast_a_failure_of_the_report(study, out, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(bg.Result, "report", lambda *_: 1 / 0)
+        assert main(["run", str(study), "--out", str(out), *POINT]) == 2
+    assert f"bayes-gform report {out}" in capsys.readouterr().err
     assert bg.load(out).risk.sizes["draw"] == 1
     # The earlier report would pass for this run's.
     assert not (out / "report.html").exists()
@@ -153,6 +157,7 @@ def test_the_results_outlast_a_failure_of_the_report(start, out):
     assert (out / "report.html").exists()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_fit_outlasts_a_failure_in_simulating(study, out, earlier, capsys):
     broken = study.with_name("broken.toml")
     broken.write_text(STUDY.replace("{ A = 1 }", "{ L = 'log(L)' }"))
@@ -171,6 +176,7 @@ def test_ctrl_c_while_sampling_leaves_no_trace(start, out, earlier):
     assert list(out.rglob("*.nc")) == [out / "result.nc"]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_ctrl_c_while_simulating_keeps_the_fit(start, out, earlier, study, capsys):
     status, said = interrupted(start(out, [*SHORT[:-1], "200000000"]), "Simulating")
     assert status == 130

@@ -93,7 +93,7 @@ def _replicate(
     log_scales: np.ndarray | None,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """A separated replicate keeps its limiting fit, whose risks are well defined: to discard it would cut a tail off."""
+    """A separated replicate keeps its limiting fit, whose risks are well defined. To drop it would cut off a tail."""
     if prior.assumed.any():
         start = _with_assumptions_drawn(objective, prior, start, rng)
     free = ~dropped & ~prior.assumed

@@ -33,7 +33,7 @@ def resampled_counts(seed: int, number: int, people: int) -> np.ndarray:
 
 
 class Replicator:
-    """Makes any replicate from its number. Without imputation a replicate only reweights rows and paths, which is quick."""
+    """Makes any replicate from its number. Without imputation it only reweights rows and paths, which is quick."""
 
     def __init__(self, simulator: Simulator, method: str) -> None:
         self.simulator, self.problem, self.method = simulator, simulator.problem, method

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_gform.diagnostics.sampler import sampler_warnings
 from bayes_gform.errors import GformError
 from bayes_gform.families.regression import Regression
-from bayes_gform.inference.identification import in_words
+from bayes_gform.inference.identification import Finding, in_words
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.samplers import Sampling
@@ -40,20 +40,22 @@ def _definition(regression: Regression) -> tuple[Any, ...]:
     return regression.predictors, regression.rows, regression.responses, type(likelihood), vars(likelihood)
 
 
-def _refit(shared: tuple[Problem, Sampling, Mapping[int, Problem], Sequence[str]], index: int) -> Part:
-    """A point's new draws, and a note of whatever the study's own fit has not ``said`` already."""
-    base, sampling, problems, said = shared
+def _refit(shared: tuple[Problem, Sampling, Mapping[int, Problem], Sequence[Finding]], index: int) -> Part:
+    """A point's new draws, and a note of whatever the study's own fit has not said already."""
+    base, sampling, problems, found = shared
     problem, fitted = problems[index], [_definition(regression) for regression in base.regressions]
     changed = [regression for regression in problem.regressions if _definition(regression) not in fitted]
-    draws, notes, failed = {}, problem.warnings, False
+    draws, notes, failed = {}, [each for each in problem.warnings if each not in base.warnings], False
     try:
         if changed:
             posterior = fit_problem(problem, sampling, Workers(1), regressions=changed)
             draws = {key: values for key, values in posterior.coefficients().items() if key in problem.predictors}
-            notes += [*in_words(posterior.findings), *sampler_warnings(block_table(posterior))]
+            known = {(each.model, each.stratum, each.message) for each in found}
+            findings = [each for each in posterior.findings if (each.model, each.stratum, each.message) not in known]
+            notes += [*in_words(findings), *sampler_warnings(block_table(posterior))]
     except GformError as error:
         notes, failed = [str(error)], True
-    about = {"keys": list(draws), "note": " ".join(note for note in notes if note not in said), "failed": failed}
+    about = {"keys": list(draws), "note": " ".join(notes), "failed": failed}
     return {"about": np.array(json.dumps(about))} | {str(place): each for place, each in enumerate(draws.values())}
 
 
@@ -87,7 +89,7 @@ def run_grid(
     rows = [{"sensitivity": grid.name, **as_written(values), **vars(target)} for values, _ in points]
     notes = {index: point for index, (_, point) in enumerate(points) if isinstance(point, str)}
     problems = {index: point for index, (_, point) in enumerate(points) if isinstance(point, Problem)}
-    shared, ready = (problem, sampling, problems, [*problem.warnings, *in_words(posterior.findings)]), {}
+    shared, ready = (problem, sampling, problems, posterior.findings), {}
     with bar(f"Refitting {len(problems)} points of '{grid.name}'", len(problems), progress) as advance:
         parts = checkpoints.resume(
             {f"point-{index}": index for index in problems},

@@ -50,7 +50,8 @@ def parameter_dataset(
     naming: Naming, parameters: Mapping[str, Parameter], leading: tuple[str, ...] = ("chain", "draw")
 ) -> xr.Dataset:
     """Each parameter on the scale on which it is reported."""
-    arrays, coords = {}, {}
+    arrays: dict[str, Any] = {}
+    coords: dict[str, np.ndarray] = {}
     for key, parameter in parameters.items():
         values = from_link(parameter.values, parameter.link)
         coords |= {name: np.arange(size) for name, size in zip(leading, values.shape, strict=False)}

@@ -79,7 +79,8 @@ def read_record(path: Path) -> Record:
         raise damaged from error
     if version > FORMAT_VERSION:
         raise OutputError(
-            f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. Upgrade bayes-gform."
+            f"{path} has format version {version}, and this release reads up to version {FORMAT_VERSION}. "
+            "Upgrade bayes-gform."
         )
     texts = {name: attributes.get(name) for name in ("about", "tables")}
     if not all(isinstance(text, str) for text in texts.values()) or _digest(texts, groups) != attributes.get("digest"):  # type: ignore[arg-type]

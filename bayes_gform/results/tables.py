@@ -11,7 +11,7 @@ from bayes_gform.errors import StudyError, first_few, suggest
 from bayes_gform.results.record import Record
 from bayes_gform.results.summary import Layers
 
-Axis = Mapping[str, Sequence[Any]]
+Axis = Mapping[str, Sequence[Any] | np.ndarray]
 """The key columns that one axis of an array stands for."""
 
 _ESTIMATE_KEYS = ["measure", "variable", "regime", "group", "time"]
@@ -101,7 +101,7 @@ def contrasts(record: Record, times: Sequence[float] | str | None = None, refere
 
 def _hazard_ratios(record: Record, others: list[int], compared: Axis) -> pd.DataFrame:
     draws = record.draws
-    events = {"variable": draws["event"].values, "measure": ["risk"] * draws.sizes["event"]}
+    events: Axis = {"variable": draws["event"].values, "measure": ["risk"] * draws.sizes["event"]}
     contrast = ["hazard_ratio", *(f"hazard_ratio:{period}" for period in draws["period"].values[1:])]
     columns = Layers.of(record, "hazard_ratio").map(lambda values: values[:, :, others]).columns(is_ratio=True)
     return _tidy(

@@ -56,7 +56,7 @@ def followed_study(lost=None, cause=None, level=None, event=None, **changes):
 
 
 def incomplete(people=1500, seed=0):
-    """The full data, and the same with a confounder missing more often for those with a high outcome. The effect is 1."""
+    """The full data, and the same with a confounder often missing where the outcome is high. The effect is 1."""
     rng = np.random.default_rng(seed)
     w = rng.normal(size=people)
     treated = (rng.random(people) < expit(w)) * 1

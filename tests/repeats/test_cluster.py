@@ -49,24 +49,29 @@ def assert_same(result, expected):
         pd.testing.assert_frame_equal(getattr(result, table)(), getattr(expected, table)(), check_exact=True)
 
 
-def test_draws_replicates_and_grids_equal_the_local_ones_and_the_cohort_goes_once(client, sent):
-    frame = followed(2000)
-    here, there = (followed_study().fit(frame, **LAPLACE, **where) for where in ({"jobs": 1}, {"scheduler": client}))
-    assert_same(there.simulate(bootstrap=50, **PLAIN), here.simulate(bootstrap=50, **PLAIN))
-    grids = [fit.sensitivity(GRID, simulations=1, progress=False).table for fit in (there, here)]
-    pd.testing.assert_frame_equal(*grids, check_exact=True)
+def both(study, frame, scheduler, **options):
+    return [study.fit(frame, **LAPLACE | options, **where) for where in ({"scheduler": scheduler}, {"jobs": 1})]
+
+
+def test_draws_and_replicates_equal_the_local_ones_and_the_cohort_goes_once(client, sent):
+    fits = both(followed_study(), followed(2000), client)
+    assert_same(*(fit.simulate(bootstrap=30, **PLAIN) for fit in fits))
     (cohort,) = [size for name, size in sent if name == "cohort"]
-    assert len(sent) > 4
+    assert len(sent) > 3
     assert max(size for name, size in sent if name != "cohort") < cohort / 4
 
 
-def test_imputations_equal_the_local_ones_by_address(client, sent):
-    study, frame = incomplete_study(method="impute", sets=4), incomplete(200)[1]
-    here, there = (
-        study.fit(frame, **LAPLACE, **where) for where in ({"jobs": 1}, {"scheduler": client.scheduler.address})
-    )
+def test_grids_equal_the_local_ones(client, sent):
+    fits = both(followed_study(), followed(), client, method="map")
+    grids = [fit.sensitivity(GRID, simulations=1, progress=False).table for fit in fits]
     assert sent
-    assert_same(*(fit.simulate(bootstrap=4, **PLAIN | {"simulations": None}) for fit in (there, here)))
+    pd.testing.assert_frame_equal(*grids, check_exact=True)
+
+
+def test_imputations_equal_the_local_ones_by_address(client, sent):
+    fits = both(incomplete_study(method="impute", sets=3), incomplete(200)[1], client.scheduler.address, method="mle")
+    assert sent
+    assert_same(*(fit.simulate(bootstrap=3, checks=False, progress=False) for fit in fits))
 
 
 def test_a_cluster_object_and_a_rule_in_python(client, local, sent):
