@@ -19,8 +19,8 @@ from bayes_gform.families.likelihood import expit
 
 # Each graph is evaluated once, which takes less time than compiling it would.
 _MODE = "FAST_COMPILE"
-# In units of the prior's spread: 0.004 apart about its centre, and 0.4% apart in the tails.
-_KNOTS = np.sinh(np.arange(-3500, 3501) * 0.004)
+# In units of the prior's spread: 0.002 apart about its centre, and 0.2% apart in the tails.
+_KNOTS = np.sinh(np.arange(-7000, 7001) * 0.002)
 
 
 class FromPyMC(Distribution):

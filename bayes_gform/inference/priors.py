@@ -8,8 +8,7 @@ import numpy as np
 
 from bayes_gform.errors import FitError, StudyError
 from bayes_gform.families.distributions import Beta, Distribution
-from bayes_gform.families.likelihood import expit, log_expit
-from bayes_gform.families.likelihood import to_link as to_link
+from bayes_gform.families.likelihood import expit, log_expit, to_link
 from bayes_gform.families.recorded_cause import START_OF_A_RATE
 
 INTERCEPT_SD = 10.0
