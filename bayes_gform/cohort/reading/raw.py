@@ -34,6 +34,8 @@ class Text:
             array = array.combine_chunks()
         indices = array.indices.cast(pa.int32())
         codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
+        if pa.types.is_integer(array.dictionary.type) and not array.dictionary.null_count:
+            return cls(codes, array.dictionary.cast(pa.string()).to_pylist(), declared)
         return cls(codes, [spell(word) for word in array.dictionary.to_pylist()], declared)
 
     @classmethod
