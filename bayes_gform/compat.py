@@ -1,5 +1,6 @@
 """The differences between PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -45,4 +46,5 @@ def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
             # This one takes a log likelihood, whose negative is the log weight of leaving a point out.
             smoothed, k = array_stats.psislw(-log_weights, axis=-1)
     weights = np.exp(smoothed - smoothed.max())
-    return weights / weights.sum(), float(k)
+    # A tail that cannot be fitted is one that a few proposals dominate.
+    return weights / weights.sum(), math.inf if math.isnan(k) else float(k)

@@ -11,7 +11,10 @@ from bayes_gform.inference.problem import Problem
 
 
 def log_likelihood(problem: Problem, posterior: Posterior, names: list[str]) -> xr.Dataset:
-    """Summed over the named models and a person's rows, with each variable on its own scale."""
+    """Summed over the named models and a person's rows, with each variable on its own scale.
+
+    People with no fitted rows are left out: they add nothing, and ArviZ 1 cannot smooth a constant.
+    """
     cohort, (chains, draws) = problem.cohort, posterior.shape
     if posterior.sets > 1:
         raise StudyError(
@@ -23,15 +26,17 @@ def log_likelihood(problem: Problem, posterior: Posterior, names: list[str]) -> 
             f"{limits.KEPT_VALUES:,}. Fit with fewer draws."
         )
     total, coefficients = np.zeros((chains * draws, cohort.people)), posterior.coefficients()
+    has_rows = np.zeros(cohort.people, dtype=bool)
     for regression in (regression for name in names for regression in problem.family(name).regressions):
         log_jacobian = cohort.history.value(regression.log_jacobian)
         for block in (block for block in build_blocks(regression, cohort) if len(block.source)):
+            has_rows[block.person] = True
             total += np.bincount(block.person, log_jacobian[block.source], cohort.people)
             own = np.hstack([coefficients[key][:, among] for key, _, among in block.places()])
             for by_person, standardised in zip(total, block.standardised(own), strict=True):
                 by_person += np.bincount(block.person, _by_row(block, standardised), cohort.people)
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "person": np.asarray(cohort.ids)}
-    return xr.Dataset({"history": (tuple(coords), total.reshape(chains, draws, -1))}, coords)
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "person": np.asarray(cohort.ids)[has_rows]}
+    return xr.Dataset({"history": (tuple(coords), total[:, has_rows].reshape(chains, draws, -1))}, coords)
 
 
 def _by_row(block: Block, coefficients: np.ndarray) -> np.ndarray:

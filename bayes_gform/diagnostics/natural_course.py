@@ -140,10 +140,10 @@ def _verdict(table: pd.DataFrame, source: DrawSource, shown: np.ndarray, may_fla
     summary = ranked.drop_duplicates(["measure", "variable"], keep="last").sort_index().reset_index(drop=True)
     notes = []
     if len(excused := summary[summary["apart"] & ~summary["flagged"]]):
-        names = first_few([f"'{name}'" for name in excused["variable"]])
+        names, left = first_few([f"'{name}'" for name in excused["variable"]]), table["left"].max()
         notes.append(
             f"The natural course differs from the observed curve for {names}, but who stayed under observation "
-            f"accounts for it: {len(exits) / problem.cohort.people:.0%} of people left early in a way that no model describes."
+            f"accounts for it: {left:.0%} of people left early in a way that no model describes."
         )
     columns = [name for name in _SUMMARY if name != "due_to_leaving" or is_tried]
     tables = {"natural_course_summary": summary[columns], "natural_course": table[_COLUMNS]}

@@ -79,9 +79,10 @@ def test_the_log_likelihood_is_each_persons_density_on_the_variables_own_scale()
         later["L"], draw["L_sigma"].values[late], scale=np.exp(intercept + slope * later["before"])
     )
     found = {name: fitted.log_likelihood(name).log_likelihood["history"] for name in ("L", None)}
-    assert found["L"][1, 3].values == pytest.approx(np.bincount(later["id"], rows, 60))
+    assert found["L"][1, 3].values == pytest.approx(pd.Series(rows).groupby(later["id"].values).sum().values)
+    assert found["L"]["person"].size == later["id"].nunique() < 60
     others = fitted.log_likelihood(["A", "lost", "D", "Y"]).log_likelihood["history"]
-    assert found[None].values == pytest.approx((found["L"] + others).values)
+    assert found[None].values == pytest.approx((found["L"].reindex_like(others, fill_value=0) + others).values)
 
 
 def test_loo_prefers_the_true_scale():

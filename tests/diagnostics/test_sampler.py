@@ -94,6 +94,14 @@ def test_smoothed_weights_favour_the_target_and_measure_its_tail():
     )
 
 
+@pytest.mark.parametrize("possible", [1, 3])
+def test_proposals_that_are_nearly_all_impossible_are_not_trusted(possible):
+    log_weights = np.append(np.random.default_rng(0).normal(size=possible), np.full(1000, -np.inf))
+    weights, k = compat.smoothed_weights(log_weights)
+    assert k > 0.7
+    assert weights[:possible].sum() == pytest.approx(1)
+
+
 def test_arviz_takes_the_coefficients_and_the_risks(by_nuts, result):
     az = compat.arviz()
     assert len(az.summary(by_nuts.idata)) == len(by_nuts.coefficients())
