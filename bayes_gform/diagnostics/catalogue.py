@@ -35,6 +35,11 @@ CHECKS: dict[str, tuple[str, str]] = {
         "in its standard deviation. The model named is the one whose priors matter most. Priors on assumptions that "
         "the data cannot inform are meant to matter, so they are listed apart and never flagged.",
     ),
+    "dominant_priors": (
+        "Priors that decide a coefficient",
+        "Slopes with a stated prior whose posterior is nearly as wide as that prior, so that the data have added "
+        "little. Power-scaling can miss these: a slope that is already pinned moves nothing when it is pinned harder.",
+    ),
     "blocks": (
         "Sampling of each model",
         "Each model, or stratum of one, is sampled on its own. R-hat near 1 says that the chains agree, and the "

@@ -1,5 +1,6 @@
 """The checks that every analysis gets."""
 
+from bayes_gform.diagnostics.dominant_priors import dominant_priors
 from bayes_gform.diagnostics.natural_course import natural_course
 from bayes_gform.diagnostics.positivity import positivity
 from bayes_gform.diagnostics.prior_sensitivity import prior_sensitivity
@@ -18,5 +19,6 @@ def with_checks(record: Record, source: DrawSource, workers: Workers) -> Record:
         "the natural course": lambda: natural_course(record, source, workers),
         "positivity": lambda: positivity(source),
         "sensitivity to the priors": lambda: prior_sensitivity(record, source),
+        "dominant priors": lambda: dominant_priors(record, source),
     }
     return with_verdicts(record, checks)

@@ -22,6 +22,16 @@ def test_a_prior_that_dominates_is_named():
     assert said(result, f"The priors of 'Y' {MATTER}")
 
 
+@pytest.mark.parametrize("prior", ["ratio(0.98, 1.02)", "student_t(7, 0, 0.01)"])
+def test_a_prior_that_pins_a_slope_is_named_and_a_wide_one_is_not(prior):
+    result = run(
+        study([NEVER], Y={"prior": "penalty(0.1)", "term_priors": {"A": prior}}), cohort(400), "laplace", 300, 1
+    )
+    assert result.checks["dominant_priors"]["term"].tolist() == ["A"]
+    assert result.checks["dominant_priors"]["share_of_width_kept"].item() == pytest.approx(1, abs=0.12)
+    assert said(result, "all but decide these coefficients: A in 'Y'")
+
+
 def test_the_figures_match_the_conjugate_normal_model():
     """With half the precision from the prior, the derivatives of the mean and the sd are known."""
     rng = np.random.default_rng(0)

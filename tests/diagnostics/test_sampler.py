@@ -33,7 +33,8 @@ def result(by_nuts):
 
 def test_a_sound_analysis_has_no_warnings_and_every_table_is_explained(result):
     assert result.warnings == []
-    assert set(result.checks) == set(CHECKS) - {"predictive", "weighting", "weights", "orders", "order_formulas"}
+    requested = {"predictive", "weighting", "weights", "orders", "order_formulas"}
+    assert set(result.checks) == set(CHECKS) - requested - {"dominant_priors"}
 
 
 @pytest.mark.parametrize(
