@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayes_gform.cohort.checks import missing_inputs
-from bayes_gform.errors import DataError, StudyError, raise_together, suggest
+from bayes_gform.errors import DataError, StudyError, first_few, raise_together, suggest
 from bayes_gform.families.base import Setting, beta, build_terms
 from bayes_gform.families.binary import Bernoulli, Binary
 from bayes_gform.families.likelihood import to_link
@@ -173,5 +173,12 @@ class Censoring(Binary):
             for term in terms
             if term.kind != "intercept"
         )
+        traced = rows & ~np.isnan(history.value(self.traced))
+        columns = [column for term in slopes if term.kind != "site" for column in term.columns] if traced.any() else []
+        if alike := [column.label for column in columns if np.ptp(history.value(column.node)[traced]) == 0]:
+            self.warnings.append(
+                f"In 'dead' of '{self.name}', everyone traced has the same {first_few(alike)}, so only the priors say "
+                "how the probability of being dead varies with it. Remove it from the formula, or state a 'prior'."
+            )
         role: Role = "assumption" if self.traced is NA else "coefficient"
         return (Predictor(key, key, slopes, prior=dead.prior, role=role),)

@@ -87,6 +87,12 @@ def test_three_causes_need_a_matrix_that_could_have_given_the_records():
     assert any("a share below 0 for 'cancer'" in warning for warning in warnings)
 
 
+def test_a_term_that_is_constant_among_the_traced_is_named(cohort):
+    study = mortality_study({"traced": "traced", "formula": "A + sick"})
+    warnings = study.check(cohort.assign(traced=cohort.died.where(cohort.A == 1)))["warnings"]
+    assert any("everyone traced has the same A, so" in warning for warning in warnings)
+
+
 def test_a_stratum_without_a_known_cause(cohort):
     with pytest.raises(bg.DataError, match="no cause is known in the stratum sick = 1"):
         mortality_study(censoring=True, formula="A", by="sick").check(

@@ -78,7 +78,10 @@ def stock_log_likelihood(name, model, x, y):
 def test_the_fused_likelihood_and_its_gradient_are_pymcs(name):
     frame = SAMPLES[name].frame(150)
     model = SAMPLES[name].study().build_model(frame)
-    assert_is_the_likelihood(model, stock_log_likelihood(name, model, frame.x.to_numpy(), frame.y.to_numpy()))
+    # By default PyTensor holds small constants in single precision, and PyMC 5 then takes the root of such a 2.
+    with pytensor.config.change_flags(cast_policy="numpy+floatX"):
+        stock = stock_log_likelihood(name, model, frame.x.to_numpy(), frame.y.to_numpy())
+    assert_is_the_likelihood(model, stock)
 
 
 def test_latent_causes_and_deaths_are_pymcs_mixtures():
