@@ -100,8 +100,11 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text."""
 
     def inert(cell: object) -> object:
-        is_live = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(("\t", "\r")))
-        return f"'{cell}" if is_live else cell
+        if not isinstance(cell, str):
+            return cell
+        # Python 3.11 leaves a lone carriage return unquoted, and the text after it would start a cell of its own.
+        text = cell.replace("\r\n", "\n").replace("\r", "\n")
+        return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) or text.startswith("\t") else text
 
     texts = {name: table[name].astype(object).map(inert) for name in table if table[name].dtype.kind not in "fiub"}
     # Excel needs the byte-order mark to read accents, but other programs stumble on it, so plain text goes without.

@@ -9,14 +9,16 @@ from bayes_gform.files import staged, write_csv
 
 
 def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
-    live = ["=1+1", "+1", "-1+2", "@SUM(A1)", "\t=1", " \n=1", "\r=1"]
-    table = pd.DataFrame({"=head": live, "kind": pd.Categorical(live), "number": -1.5, "mixed": [-2, "é,=1", *"abcde"]})
+    live = ["=1+1", "+1", "-1+2", "@SUM(A1)", "\t=1", " \n=1"]
+    table = pd.DataFrame(
+        {"=head": live, "kind": pd.Categorical(live), "number": -1.5, "mixed": [-2, "é,=1", "a\r=1", *"bcd"]}
+    )
     write_csv(table, tmp_path / "table.csv")
     with open(tmp_path / "table.csv", encoding="utf-8-sig", newline="") as file:
         header, *rows = csv.reader(file)
     assert header == ["'=head", "kind", "number", "mixed"]
     assert [row[:3] for row in rows] == [[f"'{text}", f"'{text}", "-1.5"] for text in live]
-    assert [row[3] for row in rows[:2]] == ["-2", "é,=1"]
+    assert [row[3] for row in rows[:3]] == ["-2", "é,=1", "a\n=1"]
 
 
 def contents(folder):
