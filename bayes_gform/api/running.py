@@ -147,7 +147,7 @@ def write_grid_plots(results: Sequence[SensitivityResult], folder: Path) -> None
 
 
 def check_sensitivities(simulator: Simulator) -> None:
-    from bayes_gform.repeats.sensitivity import find_target, grid_points
+    from bayes_gform.repeats.grid import find_target, grid_points
 
     for grid in simulator.problem.study.sensitivities:
         find_target(simulator, grid)

@@ -113,7 +113,7 @@ def whitened(
             tail, weight = vectormath.exp_of_minus32(abs(eta[i])), block[width + 1, i]
             loss += weight * (vectormath.log1p32(tail) + (zero if eta[i] > zero else -eta[i]))
             residual[i] = weight * (tail if eta[i] > zero else one) / (one + tail)
-        value -= loss
+        value -= float(loss)
         for j in range(0, grouped, 4):
             a = b = c = d = zero
             for i in range(BLOCK):

@@ -29,8 +29,6 @@ from bayes_gform.study.outputs import Sensitivity
 from bayes_gform.study.priors import FROM_PYTHON, as_written
 from bayes_gform.workers import Workers
 
-__all__ = ["find_target", "grid_points", "run_grid"]
-
 _POINTS_A_PASS = 36
 _FIGURES = ("estimate", "sd", "lower", "upper", "mcse", "under_regime", "under_reference")
 

@@ -117,7 +117,7 @@ def risk_tallies(survival: Survival, families: Sequence[Family]) -> tuple[dict[Q
 
 
 def mean_tallies(survival: Survival, families: Sequence[Family]) -> dict[Quantity, Tally]:
-    tallies = {}
+    tallies: dict[Quantity, Tally] = {}
     for family in (family for family in families if family.model.is_covariate):
         x, among = var(family.name), "survivors" if family.model.at and survival.events else "those at risk"
         parts: Mapping[str, Node] = {family.name: x}

@@ -50,8 +50,8 @@ def grid(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], level: float
 
 def _crossing_style(of_estimate: bool, interval: str) -> tuple[str, dict[str, Any]]:
     label = f"{'estimate' if of_estimate else f'end of {interval}'} crosses the null"
-    fill, dashes = (canvas.INK, "-") if of_estimate else ("white", "--")
-    return label, {"color": canvas.INK, "marker": "o", "markersize": 5, "markerfacecolor": fill, "linestyle": dashes}
+    fill = canvas.INK if of_estimate else "white"
+    return label, {"color": canvas.INK, "marker": "o", "markersize": 5, "markerfacecolor": fill, "linestyle": "none"}
 
 
 def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: str) -> Legend:
@@ -72,7 +72,7 @@ def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: 
     legend = {}
     for point in tipping_points(table, assumptions).to_dict("records"):
         label, style = _crossing_style(point["crossing"] == "estimate", interval)
-        (legend[label],) = ax.plot(point["value"], float(contrast == "ratio"), **dict(style, linestyle="none"))
+        (legend[label],) = ax.plot(point["value"], float(contrast == "ratio"), **style)
     canvas.label_axes(ax, assumptions[0], outcome.contrast_label(contrast))
     return legend
 
@@ -114,12 +114,12 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
     crossings = tipping_points(table, assumptions)
     for crossing, points in crossings.groupby("crossing"):
         label, style = _crossing_style(crossing == "estimate", interval)
-        is_joined = across.is_continuous and up.is_continuous
-        if is_joined:
-            ax.contour(from_null(str(crossing)), [0], colors=canvas.INK, linestyles=style["linestyle"], linewidths=1.3)
         places_xy = [_place(point, assumptions[0], across, up) for point in points.to_dict("records")]
-        ax.plot(*zip(*places_xy, strict=True), **dict(style, linestyle="none"), zorder=3)
-        legend[label] = Line2D([], [], **(style if is_joined else dict(style, linestyle="none")))
+        ax.plot(*zip(*places_xy, strict=True), **style, zorder=3)
+        if across.is_continuous and up.is_continuous:
+            style["linestyle"] = "-" if crossing == "estimate" else "--"
+            ax.contour(from_null(str(crossing)), [0], colors=canvas.INK, linestyles=style["linestyle"], linewidths=1.3)
+        legend[label] = Line2D([], [], **style)
     ax.set_xlabel(canvas.fitted(assumptions[0], 48), **canvas.LITERAL)
     ax.set_ylabel(canvas.fitted(assumptions[1], 44), **canvas.LITERAL)
     return legend
