@@ -1,6 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
+import numbers
 from collections.abc import Iterable, Sequence
 
 
@@ -48,6 +49,13 @@ def first_few(items: Sequence[object], most: int = 5) -> str:
     """The first items as text, and how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def whole_number(value: object, name: str, least: int, most: int) -> int:
+    """1e4 is as good as 10000."""
+    if isinstance(value, numbers.Real) and least <= (number := float(value)) <= most and number.is_integer():
+        return int(number)
+    raise StudyError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
 
 
 def raise_together(problems: Sequence[str], kind: type[GformError] = DataError) -> None:

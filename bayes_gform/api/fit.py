@@ -17,7 +17,7 @@ from bayes_gform.diagnostics.log_likelihood import log_likelihood
 from bayes_gform.diagnostics.requested import validate_orders, with_requested_checks
 from bayes_gform.diagnostics.routine import with_checks
 from bayes_gform.diagnostics.sampler import sampler_warnings
-from bayes_gform.errors import StudyError, suggest
+from bayes_gform.errors import StudyError, suggest, whole_number
 from bayes_gform.inference.latent import latent_table
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.samplers import METHODS, Sampling
@@ -30,7 +30,7 @@ from bayes_gform.results.storage import write_record
 from bayes_gform.simulation.draws import DrawSource, check_size, simulate_point, simulate_posterior
 from bayes_gform.simulation.paths import path_frame
 from bayes_gform.simulation.simulator import Simulator
-from bayes_gform.study.outputs import Sensitivity
+from bayes_gform.study.outputs import Measure, Sensitivity
 from bayes_gform.study.regime import NATURAL, Regime, expand
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.workers import Workers, serial_algebra
@@ -167,8 +167,14 @@ class Fit:
     def _asking(self, regimes: Regimes, reference: str | None = None, **sections: Any) -> Simulator:
         """The simulator for questions other than the study's own."""
         changes = {name: section for name, section in sections.items() if section is not None}
+        if isinstance(changes.get("measures"), Measure | Mapping):
+            changes["measures"] = [changes["measures"]]
         if regimes is not None:
             listed: Sequence[Any] = [regimes] if isinstance(regimes, Regime | Mapping) else regimes
+            if not isinstance(listed, Sequence) or not all(isinstance(each, Regime | Mapping) for each in listed):
+                raise StudyError(
+                    "regimes is a list of Regime objects or dicts. Leave it out to simulate the study's own."
+                )
             changes["regimes"] = tuple(each if isinstance(each, Regime) else Regime(**each) for each in listed)
             if self.study.reference not in [strategy.name for strategy in expand(changes["regimes"])]:
                 changes["reference"] = NATURAL
@@ -254,9 +260,8 @@ class Fit:
             The posterior draw, counted with the chains end to end.
         """
         source = self._source(self._asking(regimes))
-        if per_person < 1 or not 0 <= draw < len(source):
-            raise StudyError(f"per_person must be 1 or more, and draw from 0 to {len(source) - 1}.")
-        return path_frame(source, draw, per_person)
+        draw = whole_number(draw, "draw", 0, len(source) - 1)
+        return path_frame(source, draw, whole_number(per_person, "per_person", 1, 1_000_000))
 
     def sensitivity(
         self,

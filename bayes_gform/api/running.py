@@ -13,7 +13,7 @@ from bayes_gform.api.fit import Fit
 from bayes_gform.api.preparing import prepare
 from bayes_gform.api.result import RESULT_FILE, Result
 from bayes_gform.api.sensitivity import SensitivityResult
-from bayes_gform.errors import GformError, OutputError, StudyError
+from bayes_gform.errors import DataError, GformError, OutputError, StudyError
 from bayes_gform.files import ensure_writable, staged, write_csv
 from bayes_gform.inference.samplers import Sampling
 from bayes_gform.repeats.bootstrap import check_replicates
@@ -74,7 +74,8 @@ class Job:
         with open_workers(self.jobs, self.scheduler) as workers:
             fit = None
             if saved is not None and saved.exists():
-                with contextlib.suppress(OutputError):
+                # A damaged fit is made again, and so is one whose imputations a new group or measure has changed.
+                with contextlib.suppress(OutputError, DataError):
                     fit = Fit._restore(simulator, read_record(saved).adding({"title": self.study.title}))
                     self.say("Resuming from the fit that an earlier run finished.")
             if fit is None:

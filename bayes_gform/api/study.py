@@ -1,5 +1,7 @@
 """The study: one description of an analysis, from a file or from Python."""
 
+import dataclasses
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from bayes_gform import gallery
 from bayes_gform.api.preparing import DataSource, describe, prepare, warn
 from bayes_gform.inference.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampling
+from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.study.loading import read_study_file
+from bayes_gform.study.priors import FROM_PYTHON
 from bayes_gform.study.spec import StudySpec
 
 if TYPE_CHECKING:
@@ -131,13 +135,21 @@ def load_fit(path: str | Path, data: DataSource = None) -> "Fit":
     """
     from bayes_gform.api.fit import Fit
     from bayes_gform.api.result import saved_record
-    from bayes_gform.study.priors import FROM_PYTHON
 
     record = saved_record(path)
-    keys = record.study
-    # A rule written in Python was saved by name alone, so its regime must be given again.
-    usable = [regime for regime in keys.get("regime", []) if f"'{FROM_PYTHON}" not in repr(regime)]
-    if len(usable) < len(keys.get("regime", [])):
+    asked = _without_python_rules(record.study)
+    if asked != record.study:
         warn(["The regimes that were Python functions are not in the file. Give them again to simulate them."])
-        keys |= {"regime": usable, "reference": "natural"}
-    return Fit._restore(prepare(Study(**keys), data, record.about["seed"]), record)
+    # Imputation uses every column that a study mentions, so the data are prepared as they were for the fit.
+    fitted = _without_python_rules(json.loads(record.about.get("fitted_study", record.about["study"])))
+    simulator = prepare(Study(**fitted), data, record.about["seed"])
+    if asked != fitted:
+        study = Study(**asked)
+        simulator = Simulator(dataclasses.replace(simulator.problem, study=study), study.strategies, study.reference)
+    return Fit._restore(simulator, record)
+
+
+def _without_python_rules(keys: dict[str, Any]) -> dict[str, Any]:
+    """A rule written in Python was saved by name alone, so its regime must be given again."""
+    usable = [regime for regime in keys.get("regime", []) if f"'{FROM_PYTHON}" not in repr(regime)]
+    return keys if len(usable) == len(keys.get("regime", [])) else keys | {"regime": usable, "reference": "natural"}

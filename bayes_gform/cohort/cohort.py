@@ -27,6 +27,7 @@ class Cohort:
     time_name: str
     notes: tuple[str, ...] = ()
     computed_from: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def people(self) -> int:

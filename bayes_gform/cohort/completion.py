@@ -1,6 +1,7 @@
 """Missing covariates: values that follow by rule, carry-forward, complete cases and imputation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from bayes_gform.cohort.cohort import Cohort, encode
 from bayes_gform.cohort.gates import Gate, build_gates
 from bayes_gform.cohort.mentions import analysed, names_of, through_derived
 from bayes_gform.errors import DataError, first_few
-from bayes_gform.formulas.nodes import FIRST, NA, Node, lag, rewritten, var
+from bayes_gform.formulas.nodes import FIRST, NA, Node, lag, rewritten, var, variables
 from bayes_gform.study.spec import StudySpec
 
 
@@ -46,6 +47,19 @@ def impute_once(study: StudySpec, cohort: Cohort, rng: np.random.Generator) -> C
     history, targets = cohort.history, needed_holes(study, cohort)
     if not targets:
         return cohort
+    donors = {}
+    for gate in build_gates(study, cohort):
+        if (name := gate.model.name) in targets and gate.model.when is not None and not gate.model.absorbing:
+            fails = history.holds(~cohort.scope.number(gate.model.when, f"the model for '{name}'"))
+            if name in variables(gate.otherwise) and (fails & (history.step > 0)).any():
+                raise DataError(
+                    f"'{name}' cannot be imputed: it is carried forward where its 'when' fails, and the imputation "
+                    f"models would mistake those rows for measurements, which biases the estimates. It is empty on "
+                    f"{cohort.where(targets[name])}. Count a visit only where it has a value, fill the gaps with "
+                    "[missing] carry, or give sets imputed elsewhere."
+                )
+            # A value that is there by rule says nothing of the values that the model describes.
+            donors[name] = ~fails
     outcomes = [model.name for model in study.models if model.ends_follow_up]
     skipped = {*outcomes, *targets, study.data.id, study.data.time}
     predictors = sorted(through_derived(study, analysed(study)) & set(history.columns) - skipped)
@@ -56,7 +70,7 @@ def impute_once(study: StudySpec, cohort: Cohort, rng: np.random.Generator) -> C
             settled = frame[model.name].isna() & (frame[model.name].groupby(history.person).bfill() == 0)
             frame[model.name] = frame[model.name].mask(settled, 0.0)
             targets[model.name] = targets[model.name] & ~settled.to_numpy()
-    completed = impute(frame, history.person, history.step.astype(np.int64), targets, predictors, outcomes, rng)
+    completed = impute(frame, history.person, history.step.astype(np.int64), targets, predictors, outcomes, rng, donors)
     imputed = cohort.with_columns({name: encode(name, completed[name])[0] for name in targets})
     return _follow_rules(study, imputed, _holes(cohort))
 
@@ -130,6 +144,9 @@ def needed_holes(study: StudySpec, cohort: Cohort) -> dict[str, np.ndarray]:
             if not gate.model.is_covariate or gate.model.at is not None:
                 continue
             rows &= history.holds(gate.reached) & ~history.holds(gate.ruled)
+            if study.missing.method == "impute" and gate.model.starts_observed:
+                # Everyone starts a path, even those who left before this variable's turn in the first interval.
+                rows |= np.isnan(history.columns[name]) & (history.step == 0)
             empty_before = np.isnan(history.columns[name]) & (history.step < 0)
             if study.missing.method == "impute" and empty_before.sum() < (history.step < 0).sum():
                 rows |= empty_before
@@ -156,7 +173,22 @@ def _complete_cases(study: StudySpec, cohort: Cohort) -> Cohort:
         raise DataError(f"Nobody is complete at baseline in {first_few(list(holes))}. Impute, or leave the column out.")
     censored = history.holds(ever & ~lag(ever)) & ~excluded
     kept = cohort.take(~(excluded | history.holds(ever)))
+    kept = replace(kept, warnings=(*kept.warnings, *_discarded_events(study, cohort, kept, censored)))
     return kept.noting(
         f"Complete cases in {first_few(list(holes))}. People left out for a missing baseline value: "
         f"{cohort.people - kept.people:,}. People censored at their first missing value: {int(censored.sum()):,}."
     )
+
+
+def _discarded_events(study: StudySpec, whole: Cohort, kept: Cohort, censored: np.ndarray) -> list[str]:
+    """A value is often missing because the person died before it was measured, and then the risk comes out too low."""
+    warnings = []
+    for name in (model.name for model in study.models if model.family == "event"):
+        lost = int((whole.history.columns[name][censored] == 1).sum())
+        expected = censored.sum() * np.mean(kept.history.columns[name][kept.history.step >= 0] == 1)
+        if lost > expected + 3 * np.sqrt(expected + 1):
+            warnings.append(
+                f"Complete cases drops {lost:,} events of '{name}' that are on a row with a missing value, where about "
+                f"{expected:,.0f} would be expected. Its risk is probably too low. Carry values forward, or impute them."
+            )
+    return warnings

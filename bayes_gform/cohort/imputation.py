@@ -34,6 +34,7 @@ def impute(
     predictors: Sequence[str],
     outcomes: Sequence[str],
     rng: np.random.Generator,
+    donors: Mapping[str, np.ndarray] | None = None,
 ) -> pd.DataFrame:
     """Draw one completed copy of the table.
 
@@ -56,6 +57,8 @@ def impute(
         The 0/1 columns of events and censoring.
     rng
         The source of every random draw.
+    donors
+        For some columns, the mask of the only rows to learn from.
     """
     completed = frame.copy()
     holes = {name: mask & frame[name].isna().to_numpy() for name, mask in targets.items()}
@@ -66,6 +69,8 @@ def impute(
     timeline = Timeline(person, step, frame[list(outcomes)].to_numpy(float))
     given = [Column(frame[name], timeline) for name in sorted({*predictors, *targets} - {*names, *outcomes})]
     columns = [Column(frame[name], timeline) for name in names]
+    for column in columns:
+        column.may_donate = column.observed & (donors or {}).get(column.name, True)
     for round_ in range(_ROUNDS):
         for place, column in enumerate(columns):
             # Columns often go missing together. To start from an unfilled partner would pull both to their means.
@@ -110,7 +115,7 @@ class _Period:
         self, column: Column, terms: Terms, timeline: Timeline, rows: np.ndarray, words: str, *, at_baseline: bool
     ) -> None:
         self._column, self._terms, self._person, self._at_baseline = column, terms, timeline.person, at_baseline
-        self._observed = rows[column.observed[rows]]
+        self._observed = rows[column.may_donate[rows]]
         if not len(self._observed):
             raise DataError(
                 f"'{column.name}' is never observed {words}, so there is nothing to impute it from. "

@@ -65,6 +65,7 @@ class Column:
         if self.is_fixed:
             self.source = np.maximum.reduceat(self.source, timeline.firsts)[timeline.person]
             self.observed = self.source >= 0
+        self.may_donate = self.observed
         coded = _coded(numbers, is_text)
         # The spare last row is what -1 points to: the mean.
         self._coded = np.zeros((len(values) + 1, coded.shape[1]))

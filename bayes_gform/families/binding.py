@@ -105,7 +105,8 @@ def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int)
     needed = [("'when'", gate.applies)] if model.when else []
     problems = checks.missing_inputs(cohort, needed, history.holds(gate.reached), place)
     if model.starts_observed:
-        at_start = gate.reached & FIRST & _when(cohort, model)
+        # Everyone starts a path, even those who left before this variable's turn in the first interval.
+        at_start = FIRST & _when(cohort, model)
         problems += checks.missing_inputs(
             cohort, [("its first value", var(model.name))], history.holds(at_start), place
         )
@@ -181,6 +182,14 @@ def _announce_unused_rows(cohort: Cohort, family: Family) -> None:
     if empty := int(cohort.history.holds(gate.reached & gate.applies & apply("missing", x)).sum()):
         fate = "where it is latent" if model.of else "which its model leaves out"
         family.notes.append(f"'{model.name}' is missing on {empty:,} rows, {fate}.")
+    if model.family == "binary" and not model.at and len(cohort.grid) > 1:
+        history = cohort.history
+        ones, is_last = history.holds((STEP >= 0) & x), np.append(history.starts_person[1:], True)
+        if (ones & (history.step < len(cohort.grid) - 1)).sum() >= 10 and not (ones & ~is_last).any():
+            family.warnings.append(
+                f"Nobody is followed after '{model.name}' is 1, but as a binary variable it does not end a simulated "
+                'path. If it is an outcome, give it family = "event".'
+            )
     if model.ends_follow_up and (late := int(cohort.history.holds((STEP >= 0) & ~gate.reached & x).sum())):
         family.warnings.append(
             f"'{model.name}' is 1 on {late:,} rows where something earlier in the order already ended follow-up. "

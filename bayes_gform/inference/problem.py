@@ -104,7 +104,7 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        return [warning for family in self.families for warning in family.warnings]
+        return [*self.cohort.warnings, *(warning for family in self.families for warning in family.warnings)]
 
     def family(self, name: str) -> Family:
         return next(family for family in self.families if family.name == name)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from bayes_gform.errors import StudyError, suggest
+from bayes_gform.errors import StudyError, suggest, whole_number
 from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.convergence import convergence
 from bayes_gform.inference.identification import Finding
@@ -31,8 +31,8 @@ class Sampling:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise StudyError(f"Unknown method '{self.method}'.{suggest(self.method, METHODS)}")
-        if not (1 <= self.draws <= 100_000 and 1 <= self.chains <= 100):
-            raise StudyError("draws must be from 1 to 100,000, and chains from 1 to 100.")
+        object.__setattr__(self, "draws", whole_number(self.draws, "draws", 1, 100_000))
+        object.__setattr__(self, "chains", whole_number(self.chains, "chains", 1, 100))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -110,4 +110,18 @@ def run_grid(
         for place, index in enumerate(indices):
             rows[index] |= {name: float(values[place]) for name, values in columns.items()}
     table = pd.DataFrame(rows, columns=["sensitivity", *grid.vary, *vars(target), *_FIGURES])
-    return table.assign(note=[without_people(notes[index]) for index in range(len(rows))])
+    idle = "".join(
+        f" Varying '{path}' changes nothing here, so this says nothing of it: check that it bears on this contrast, "
+        "with this method and the model's other keys."
+        for path in grid.vary
+        if _changes_nothing(table, path, [other for other in grid.vary if other != path])
+    )
+    return table.assign(note=[(without_people(notes[index]) + idle).strip() for index in range(len(rows))])
+
+
+def _changes_nothing(table: pd.DataFrame, path: str, held: Sequence[str]) -> bool:
+    """A flat line would pass for robustness."""
+    done = table.dropna(subset="estimate")
+    lines = [line for _, line in done.groupby(done[held[0]].astype(str))] if held else [done]
+    varied = [line["estimate"] for line in lines if line[path].astype(str).nunique() > 1]
+    return bool(varied) and all(np.ptp(estimates.to_numpy()) < 1e-12 for estimates in varied)

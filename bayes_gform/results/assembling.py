@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gform.errors import DataError
+from bayes_gform.formulas.history import History
+from bayes_gform.formulas.nodes import Node
 from bayes_gform.inference.description import describe_cohort, describe_model
 from bayes_gform.inference.identification import in_words
 from bayes_gform.inference.naming import Naming
@@ -30,6 +32,7 @@ def fit_record(problem: Problem, posterior: Posterior) -> Record:
     chains, draws = posterior.averaged().shape
     about = {
         "study": study.to_json(),
+        "fitted_study": study.to_json(),
         "title": study.title,
         "time_name": study.data.time,
         "level": study.report.level,
@@ -79,8 +82,8 @@ def design_signature(problem: Problem) -> dict[str, list[float]]:
     """Enough to tell whether data give the coefficients their old meaning, whatever the order of the people.
 
     For each regression, the mean over the cohort of each term and response, and of its product with the one before.
+    The same goes for its rows and strata, for the survey weights, and for each set that was imputed elsewhere.
     """
-    history, signature = problem.cohort.history, {}
     chains = {
         " ".join(predictor.key for predictor in regression.predictors if predictor.columns): [
             *(column.node for predictor in regression.predictors for column in predictor.columns),
@@ -88,7 +91,22 @@ def design_signature(problem: Problem) -> dict[str, list[float]]:
         ]
         for regression in problem.regressions
     }
-    columns = history.values([node for nodes in chains.values() for node in nodes])
+    for regression in problem.regressions:
+        strata = (stratum.node for stratum in regression.strata)
+        chains[f"rows of {regression.name}"] = [regression.rows, *strata, *regression.responses[:1]]
+    if (weights := problem.study.data.weights) is not None:
+        chains["survey weights"] = [
+            problem.cohort.scope.number(weights, "'weights'"),
+            *problem.regressions[-1].responses,
+        ]
+    signature = _means(problem.cohort.history, chains)
+    for number, cohort in enumerate(problem.given[1:], 2):
+        signature |= {f"{name} in set {number}": means for name, means in _means(cohort.history, chains).items()}
+    return signature
+
+
+def _means(history: History, chains: Mapping[str, list[Node]]) -> dict[str, list[float]]:
+    signature, columns = {}, history.values([node for nodes in chains.values() for node in nodes])
     for name, nodes in chains.items():
         means, before = [], None
         for values in itertools.islice(columns, len(nodes)):
@@ -116,11 +134,11 @@ def data_digest(problem: Problem) -> str:
 
 def restore_posterior(problem: Problem, record: Record) -> Posterior:
     saved, now = record.about["design"], design_signature(problem)
-    people, rows = (describe_cohort(problem)[key] == record.about["cohort"][key] for key in ("people", "rows"))
-    same = saved.keys() == now.keys() and all(
-        len(saved[key]) == len(now[key]) and np.allclose(saved[key], now[key], rtol=1e-6, atol=1e-9) for key in now
+    sizes, saved_sizes = describe_cohort(problem), record.about["cohort"]
+    same = saved.keys() <= now.keys() and all(
+        len(saved[key]) == len(now[key]) and np.allclose(saved[key], now[key], rtol=1e-6, atol=1e-9) for key in saved
     )
-    if not (people and rows and same):
+    if not (same and all(sizes[key] == saved_sizes[key] for key in ("people", "rows", "imputed_sets"))):
         raise DataError(
             "These are not the data that the saved models were fitted to: the people or their values differ. "
             "Give the original data, or fit the study again."

@@ -44,6 +44,8 @@ def _axes(record: Record, times: Sequence[float] | str | None) -> tuple[Axis, Ax
         if isinstance(times, str)
         else list(record.about["times"] if times is None else np.atleast_1d(times))
     )
+    if not all(isinstance(time, int | float | np.number) for time in chosen):
+        raise StudyError(f"times must be numbers, not {times!r}.")
     if absent := [f"{time:g}" for time in chosen if time not in kept]:
         raise StudyError(
             f"No draws were kept at time {first_few(absent)}. Add it to [report] times, and simulate again."

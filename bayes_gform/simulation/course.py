@@ -163,16 +163,25 @@ class Course:
         )
 
     def _check_reach(self) -> None:
-        """A column computed from the treatment before the simulation would keep its observed value."""
+        """A column computed before the simulation, from what is set or drawn in it, would keep its observed value."""
         study, cohort = self.problem.study, self.problem.cohort
         outputs = study.model_copy(update={"regimes": (), "report": type(study.report)()})
         used = through_derived(study, analysed(outputs))
+        drawn = {model.name for model in study.models if model.is_covariate and not model.starts_observed}
+        in_rules = variables(*(node for rules in self.rules.values() for rule in rules for node in rule.inputs))
         for column, sources in cohort.computed_from.items():
+            if column in self.definitions or (column not in used and column not in in_rules):
+                continue
             stale = [name for name in self.rules if name in sources]
-            if stale and column in used and column not in self.definitions:
+            if stale:
                 raise StudyError(
                     f"The regime '{self.strategy.name}' sets '{stale[0]}', but '{column}' is computed from it in "
                     f"[data.columns], and would not follow. Move '{column}' to [derived]."
+                )
+            if stale := sorted(drawn & sources):
+                raise StudyError(
+                    f"'{stale[0]}' is drawn in the simulation, but '{column}' is computed from it in [data.columns], "
+                    f"and would not follow. Move '{column}' to [derived]."
                 )
         for name in self.rules:
             if name not in used:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gform import limits
-from bayes_gform.errors import StudyError
+from bayes_gform.errors import StudyError, whole_number
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.progress import bar
 from bayes_gform.simulation.runner import Draw
@@ -109,9 +109,7 @@ def simulate_many(
 
 def paths_for(simulator: Simulator, simulations: int) -> int:
     """Every person starts the same number of paths, so ``simulations`` is rounded up."""
-    if not 1 <= simulations <= 1_000_000_000:
-        raise StudyError(f"simulations must be from 1 to 1,000,000,000, not {simulations:,}.")
-    return -(-simulations // simulator.problem.cohort.people)
+    return -(-whole_number(simulations, "simulations", 1, 1_000_000_000) // simulator.problem.cohort.people)
 
 
 def check_size(simulator: Simulator, draws: int) -> None:
@@ -193,7 +191,7 @@ def _mean(curves: Curves) -> Curves:
 def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
     """One estimate, averaged over the imputed sets. Its noise is scaled down from that of sixteen smaller runs."""
     simulator, local = source.simulator, Workers(workers.local_jobs)
-    paths = paths_for(simulator, simulations or -(-POINT_PATHS // len(source)))
+    paths = paths_for(simulator, -(-POINT_PATHS // len(source)) if simulations is None else simulations)
     with bar("Simulating", len(source) + 1, progress) as advance:
         sets = []
         for index in range(len(source)):
