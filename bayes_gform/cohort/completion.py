@@ -189,6 +189,6 @@ def _discarded_events(study: StudySpec, whole: Cohort, kept: Cohort, censored: n
         if lost > expected + 3 * np.sqrt(expected + 1):
             warnings.append(
                 f"Complete cases drops {lost:,} events of '{name}' that are on a row with a missing value, where about "
-                f"{expected:,.0f} would be expected. Its risk is probably too low. Carry values forward, or impute them."
+                f"{expected:,.0f} would be expected. Its risk is probably too low. Carry values forward, or impute."
             )
     return warnings

@@ -66,6 +66,7 @@ class Observed:
         through = running_product(self.history, np.prod(list(factors.values()), axis=0))
         used, quantile = through[self.in_span & (through > 0)], self.problem.study.checks.truncate_weights
         most = np.quantile(used, quantile) if quantile and len(used) else np.inf
+        most = min(most, self.problem.study.checks.largest_weight or np.inf)
         product = np.where(self.history.step > 0, np.roll(through, 1), 1)
         weight, at = self.survey * np.minimum(product, most), {}
         for family in self.problem.families:

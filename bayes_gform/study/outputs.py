@@ -67,6 +67,7 @@ class Checks(Spec):
     predictive: bool = False
     orders: tuple[tuple[str, ...], ...] = ()
     truncate_weights: float | None = Field(None, ge=0.5, lt=1)
+    largest_weight: float | None = Field(None, ge=1)
 
 
 class Sensitivity(Spec):

@@ -65,12 +65,13 @@ def test_censoring_and_survey_weights_agree_with_a_calculation_by_hand():
     assert curve(result, "L") == pytest.approx(means, abs=1e-5)
 
 
-def test_weights_are_truncated_at_a_quantile_on_request():
+@pytest.mark.parametrize("cap", [{"truncate_weights": 0.8}, {"largest_weight": 1.1}])
+def test_weights_are_truncated_on_request(cap):
     frame = cohort(compete=False)
-    result = run(study([], D=None, sections={"checks": {"truncate_weights": 0.8}}), frame, "mle")
+    result = run(study([], D=None, sections={"checks": cap}), frame, "mle")
     stays = pd.Series(1 - smf.logit("lost ~ L", frame).fit(disp=0).predict()).where(frame["lost"] == 0, 1)
     weights = 1 / stays.groupby(frame["id"]).cumprod()
-    kept = frame.assign(w=weights.clip(upper=weights.quantile(0.8)))[frame["lost"] == 0]
+    kept = frame.assign(w=weights.clip(upper=cap.get("largest_weight") or weights.quantile(0.8)))[frame["lost"] == 0]
     hazards = [np.average(rows["Y"], weights=rows["w"]) for _, rows in kept.groupby("t")]
     assert curve(result, "Y") == pytest.approx(1 - np.cumprod(1 - np.array(hazards)), rel=1e-5)
 
