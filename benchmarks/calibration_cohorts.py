@@ -110,7 +110,7 @@ def true_risk(world: World, treated: int) -> float:
     for older, male, smoker, *history in itertools.product((0, 1), repeat=len(BASELINE) + INTERVALS):
         chances = [*BASELINE.values(), world.ill_at_entry(older)]
         chances += [world.ill(older, was_ill, treated) for was_ill in history[:-1]]
-        alive = np.prod(np.where([older, male, smoker, *history], chances, 1 - np.array(chances)))
+        alive = np.prod(np.where([older, male, smoker, *history], np.array(chances), 1 - np.array(chances)))
         for time, ill in enumerate(history):
             lost = world.lost(ill, treated)
             hazard = lost * (world.dead_when_lost or 0)
