@@ -46,7 +46,12 @@ class SharedStudy:
             formula = re.sub(r"lag\(cummean\((\w+)\)\)", r"lag_cumavg1_\1", formula)
             return re.sub(r"lag\((\w+)(?:, (\d))?\)", lambda lag: f"lag{lag[2] or 1}_{lag[1]}", formula)
 
-        covariates = {formula: kind for formula, kind in self.models.items() if kind != "event"}
+        # pygformula needs an absorbing variable's lag in its formula. It is 0 on the fitted rows, so changes nothing.
+        covariates = {
+            formula + f" + lag({formula.split()[0]})" * (kind == "absorbing"): kind
+            for formula, kind in self.models.items()
+            if kind != "event"
+        }
         *competing, outcome = (formula for formula, kind in self.models.items() if kind == "event")
         arguments = {
             "time_name": self.time,

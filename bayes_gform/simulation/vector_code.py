@@ -13,6 +13,7 @@ from numba.core.codegen import get_host_cpu_features
 
 from bayes_gform import vectormath
 from bayes_gform.simulation import randomness
+from bayes_gform.simulation.code_cache import cached
 
 FLOAT, INTEGER, TRUTH = "double", "i64", "i1"
 
@@ -63,7 +64,7 @@ class Writer:
         self.lines.append(f"store {value}, ptr {address}, align 8")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Vector:
     """Comparisons are false where a side is NaN, as in Python. Integers have no sign, and wrap round."""
 
@@ -207,13 +208,18 @@ def compile_function(assembly: str, name: str, optimise: bool) -> MachineCode:
     with _compiling:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        processor = target.create_target_machine(
-            llvm.get_host_cpu_name(), get_host_cpu_features(), opt=2 * optimise, jit=True
-        )
-        module = llvm.parse_assembly(assembly)
-        module.triple, module.data_layout = target.triple, str(processor.target_data)
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, processor)
+        target, model, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), get_host_cpu_features()
+        processor = llvm.Target.from_triple(target).create_target_machine(model, features, opt=2 * optimise, jit=True)
+
+        def parsed(text: str) -> Any:
+            module = llvm.parse_assembly(text)
+            module.triple, module.data_layout = processor.triple, str(processor.target_data)
+            module.verify()
+            return module
+
+        identity = repr((assembly, optimise, target, model, features, llvm.llvm_version_info))
+        code = cached(identity, lambda: processor.emit_object(parsed(assembly)))
+        engine = llvm.create_mcjit_compiler(parsed(""), processor)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return MachineCode(engine.get_function_address(name), engine)
