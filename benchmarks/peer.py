@@ -71,6 +71,7 @@ def main() -> None:
         own = run_own(HIV, hiv, out, "--method", "mle", "--simulations", 5000)
         rows.append(compared("HIV, point estimate", own, peer, peer[0].seconds))
 
+        print(markdown(rows), end="\n\n", file=sys.stderr)
         point = run_peer(python, COMPETING, competing, parallel=True, ncores=cores)
         peer = run_peer(python, COMPETING, competing, parallel=True, ncores=cores, nsamples=PEER_REPLICATES)
         scaled = point[0].seconds + (peer[0].seconds - point[0].seconds) * REPLICATES / PEER_REPLICATES

@@ -2,8 +2,8 @@
 
 import json
 import sys
-import time
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -23,13 +23,14 @@ def main() -> None:
     frame = frame.assign(**{name: frame[source] for name, source in job["renamed"].items()})
     for number, value in ((1, 0), (2, 1)):
         arguments[f"Intervention{number}_{job['treatment']}"] = [static, np.full(arguments["time_points"], value)]
-    start = time.perf_counter()
     analysis = ParametricGformula(
         obs_data=frame, id="id", outcome_type="survival", int_descript=["never", "always"], **arguments
     )
-    analysis.fit()
+    # Forked workers inherit the import above, which they could not repeat without Qt.
+    with joblib.parallel_config("multiprocessing"):
+        analysis.fit()
     risks = [float(curve[-1]) for curve in analysis.g_results]
-    print("\n" + json.dumps({"risks": risks, "seconds": time.perf_counter() - start}))
+    print("\n" + json.dumps({"risks": risks}))
 
 
 if __name__ == "__main__":
