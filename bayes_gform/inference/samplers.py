@@ -135,7 +135,9 @@ def _by_nuts(
             advance=silently if attempt else advance,
         )
         kept = {name: each[:, ::thinning] for name, each in run.statistics.items()}
-        kept["diverging"] = run.statistics["diverging"].reshape(sampling.chains, length, thinning).any(axis=2)
+        kept["diverging"] = np.asarray(
+            run.statistics["diverging"].reshape(sampling.chains, length, thinning).any(axis=2)
+        )
         draws = _collect(block, point, *whitened.coordinates(run.positions[:, ::thinning]), kept, sampling.draws)
         is_unsettled = bool(np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size))
         if not (draws.divergences or is_unsettled):

@@ -136,7 +136,7 @@ class View:
 
         def under(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
             places = np.ix_([position(name, self.regimes, "regime") for name in names], *cells)
-            return values[:, self.quantities.index(outcome)][:, *places]
+            return values[:, self.quantities.index(outcome)][:, *places]  # type: ignore[arg-type]
 
         if contrast is None:
             return self._layers.map(lambda values: under(values, regimes)).columns()
@@ -150,7 +150,7 @@ class View:
         """Each column by regime, group and period."""
         place = self.record.draws["event"].values.tolist().index(event.variable)
         cells = np.ix_([self.regimes.index(name) for name in regimes], [self.groups.index(name) for name in groups])
-        return Layers.of(self.record, "hazard_ratio").map(lambda values: values[:, place][:, *cells]).columns(True)
+        return Layers.of(self.record, "hazard_ratio").map(lambda values: values[:, place][:, *cells]).columns(True)  # type: ignore[arg-type]
 
 
 def cell(columns: Columns, *index: Any) -> dict[str, Any]:
