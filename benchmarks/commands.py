@@ -16,11 +16,9 @@ def main() -> None:
             "`check bone_marrow`": measure([*COMMAND, "check", "bone_marrow"], repeats=3),
             "`run bone_marrow --draws 25`, the first after installing": measure(brief, cache),
             "the same, again": measure(brief, cache),
-            "`run cause_specific --draws 100`": measure(
-                [*COMMAND, "run", "cause_specific", "--draws", 100, *out], cache
-            ),
+            "`run cause_specific --draws 50`": measure([*COMMAND, "run", "cause_specific", "--draws", 50, *out], cache),
             "`sensitivity` on the same": measure(
-                [*COMMAND, "sensitivity", "cause_specific", "--draws", 100, *out], cache
+                [*COMMAND, "sensitivity", "cause_specific", "--draws", 50, *out], cache
             ),
         }
     print(

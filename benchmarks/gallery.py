@@ -8,6 +8,7 @@ import pandas as pd
 
 import bayes_gform as bg
 from bayes_gform import gallery
+from bayes_gform.inference.samplers import DEFAULT_DRAWS
 from benchmarks.measuring import COMMAND, machine, measure
 from benchmarks.replication import markdown
 
@@ -27,10 +28,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(gallery.folders()), help="gallery names or study files")
     parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--draws", type=int, default=DEFAULT_DRAWS)
     arguments = parser.parse_args()
     print(machine())
     for study in arguments.studies:
-        cost = measure([*COMMAND, "run", study, "--out", (out := arguments.out / Path(study).stem)])
+        cost = measure(
+            [*COMMAND, "run", study, "--draws", arguments.draws, "--out", (out := arguments.out / Path(study).stem)]
+        )
         result = bg.load(out)
         quality = result.coefficients()
         row = {"study": Path(study).stem, "seconds": f"{cost.seconds:.0f}", "GB": f"{cost.gigabytes:.1f}"}

@@ -19,8 +19,8 @@ def own() -> dict[str, float]:
     return {"draws": 2000, "ess": table["ess_bulk"].min(), "r_hat": table["r_hat"].max()}
 
 
-def stock(draws: int = 500, tune: int = 120) -> dict[str, float]:
-    """Two chains, so that it ends in minutes. The priors, the whitening and the length of a chain are our own."""
+def stock(draws: int = 250, tune: int = 60) -> dict[str, float]:
+    """Two short chains, so that it ends in minutes. The priors, the whitening and the share of tuning are our own."""
     import pymc as pm
 
     problem, blocks = prepare(bg.example("bone_marrow"), None, 0).problem, []
