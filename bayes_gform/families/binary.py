@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_gform.families.base import Family, Setting
-from bayes_gform.families.likelihood import Density, Likelihood, Objective, Rows, expit, log_expit
+from bayes_gform.families.likelihood import Density, Likelihood, Objective, Rows, Sketch, expit, log_expit
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node, apply, var
 from bayes_gform.study.model import Model
@@ -41,14 +41,18 @@ class _FusedBernoulli(Objective):
         return self._kernels.exact(*self._arrays, np.ascontiguousarray(coefficients), True)
 
     def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
-        design, offset, y, weights = self._arrays
+        weights = self.rows.weights
         # Single precision halves the memory traffic. Its rounding error grows with the weight of a merged row.
-        if len(y) < 512 or weights.max() > 5000:
+        if len(weights) < 512 or weights.max() > 5000:
             return self.evaluate
-        kernels = self._kernels
-        packed = kernels.pack(np.linalg.inv(root) @ design, offset + centre @ design, y, weights)
-        root = np.ascontiguousarray(root)
-        return lambda coefficients: kernels.whitened(packed, root, centre, coefficients)
+        from bayes_gform.families.binary_sketch import WhitenedRows
+
+        return WhitenedRows.of(self.rows, centre, root).density()
+
+    def sketch(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> Sketch | None:
+        from bayes_gform.families.binary_sketch import sketch
+
+        return sketch(self.rows, centre, root, rng)
 
 
 class Binary(Family):

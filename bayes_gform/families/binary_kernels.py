@@ -82,10 +82,45 @@ def pack(design: np.ndarray, offset: np.ndarray, y: np.ndarray, weights: np.ndar
 
 
 @summing_kernel
+def _log_odds(block: np.ndarray, point: np.ndarray, eta: np.ndarray) -> None:
+    width = len(point)
+    grouped = width - width % 4
+    for i in range(BLOCK):
+        eta[i] = block[width, i]
+    for j in range(0, grouped, 4):
+        a, b, c, d = point[j], point[j + 1], point[j + 2], point[j + 3]
+        for i in range(BLOCK):
+            eta[i] += a * block[j, i] + b * block[j + 1, i] + c * block[j + 2, i] + d * block[j + 3, i]
+    for j in range(grouped, width):
+        a = point[j]
+        for i in range(BLOCK):
+            eta[i] += a * block[j, i]
+
+
+@summing_kernel
+def values_at(packed: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The value at many whitened points, for one pass of the design through memory."""
+    values, eta, zero, width = np.zeros(len(points)), np.empty(BLOCK, np.float32), np.float32(0), points.shape[1]
+    for index in range(len(packed)):
+        block = packed[index]
+        for which in range(len(points)):
+            _log_odds(block, points[which], eta)
+            loss = zero
+            for i in range(BLOCK):
+                tail = vectormath.exp_of_minus32(abs(eta[i]))
+                loss += block[width + 1, i] * (vectormath.log1p32(tail) + (zero if eta[i] > zero else -eta[i]))
+            values[which] -= float(loss)
+    return values
+
+
+@summing_kernel
 def whitened(
-    packed: np.ndarray, root: np.ndarray, centre: np.ndarray, coefficients: np.ndarray
+    packed: np.ndarray, root: np.ndarray, centre: np.ndarray, added: np.ndarray, coefficients: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The value and gradient from a design that was whitened by ``root``, where single precision loses nothing."""
+    """The value and gradient from a design that was whitened by ``root``, where single precision loses nothing.
+
+    ``added`` is empty, or a quadratic in the whitened point to add: the rows of its information, then its slope.
+    """
     width = len(centre)
     point = np.zeros(width)
     for j in range(width):
@@ -93,21 +128,18 @@ def whitened(
             point[other] += root[j, other] * (coefficients[j] - centre[j])
     single = point.astype(np.float32)
     value, slope = 0.0, np.zeros(width)
+    for j in range(len(added) - 1):
+        pull = 0.0
+        for other in range(width):
+            pull += added[j, other] * point[other]
+        slope[j] = added[width, j] - pull
+        value += point[j] * (added[width, j] - 0.5 * pull)
     eta, residual = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
     zero, one = np.float32(0), np.float32(1)
     grouped = width - width % 4
     for index in range(len(packed)):
         block = packed[index]
-        for i in range(BLOCK):
-            eta[i] = block[width, i]
-        for j in range(0, grouped, 4):
-            a, b, c, d = single[j], single[j + 1], single[j + 2], single[j + 3]
-            for i in range(BLOCK):
-                eta[i] += a * block[j, i] + b * block[j + 1, i] + c * block[j + 2, i] + d * block[j + 3, i]
-        for j in range(grouped, width):
-            a = single[j]
-            for i in range(BLOCK):
-                eta[i] += a * block[j, i]
+        _log_odds(block, single, eta)
         loss = zero
         for i in range(BLOCK):
             tail, weight = vectormath.exp_of_minus32(abs(eta[i])), block[width + 1, i]

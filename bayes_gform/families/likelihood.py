@@ -13,6 +13,29 @@ Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True)
+class KernelDensity:
+    """A density that is one compiled function of some arrays and the coefficients, so a sampler needs no Python."""
+
+    kernel: Callable[..., tuple[float, np.ndarray]]
+    arrays: tuple[np.ndarray, ...]
+
+    def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.kernel(*self.arrays, coefficients)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A cheap stand-in for a log likelihood, made from ``share`` of its rows.
+
+    ``shortfall`` gives what it lacks of the true one, up to a constant, at each row of coefficients.
+    """
+
+    density: Density
+    shortfall: Callable[[np.ndarray], np.ndarray]
+    share: float
+
+
+@dataclass(frozen=True)
 class Rows:
     """A block's data, with rows along the last axis. Each predictor has a design and a row of ``offsets``."""
 
@@ -86,8 +109,12 @@ class Objective:
         return *self.evaluate(coefficients), (information + information.T) / 2
 
     def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
-        """The fastest form of ``evaluate`` for a posterior about ``centre`` with precision ``root @ root.T``."""
+        """``evaluate`` at its fastest, up to a constant, about ``centre`` with precision ``root @ root.T``."""
         return self.evaluate
+
+    def sketch(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> Sketch | None:
+        """A stand-in for ``near``, where one would save much time."""
+        return None
 
 
 def log_expit(x: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_gform.families.base import Setting
 from bayes_gform.families.continuous import Continuous
-from bayes_gform.families.likelihood import Likelihood, Objective, Rows
+from bayes_gform.families.likelihood import Density, KernelDensity, Likelihood, Objective, Rows
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node
 
@@ -59,6 +59,11 @@ class _SufficientGaussian(Objective):
         information[:-1, :-1] = self._gram * math.exp(min(-2 * coefficients[-1], 600))
         information[-1, -1] = 2 * self._count
         return *self.evaluate(coefficients), information
+
+    def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
+        from bayes_gform.families.normal_kernels import from_sums
+
+        return KernelDensity(from_sums, (self._gram, self._fit, self._score, np.array([self._squares, self._count])))
 
 
 class Normal(Continuous):

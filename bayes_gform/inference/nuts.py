@@ -1,17 +1,21 @@
-"""Runs nutpie's NUTS on a log density."""
+"""Runs nutpie's NUTS on a block's posterior."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayes_gform import compat
 from bayes_gform.errors import FitError
-from bayes_gform.families.likelihood import Density
+from bayes_gform.inference.whitening import Whitened
 from bayes_gform.progress import Advance
 from bayes_gform.workers import stop_if_cancelled
 
 STATISTICS = ("diverging", "n_steps", "step_size", "energy", "depth")
+# nutpie does not document how it calls C functions. Other versions get the same density through Python, more slowly.
+_KNOWN_C_INTERFACE = "0.16."
 
 
 @dataclass(frozen=True)
@@ -22,42 +26,51 @@ class Chains:
     statistics: dict[str, np.ndarray]
 
 
-def run_nuts(
-    density: Density,
-    size: int,
-    *,
-    chains: int,
-    tune: int,
-    draws: int,
-    accept: float,
-    seed: int,
-    cores: int,
-    advance: Advance,
-) -> Chains:
-    """Whole chains or an exception, never a part of them. ``advance`` is told of each share of the work."""
-    compat.arviz()
+def _model(whitened: Whitened) -> tuple[Any, Callable[[], int]]:
+    """What nutpie samples, and a count of the iterations that it has finished."""
     import nutpie
-    import pyarrow
+    from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    finished = [0]
+    from bayes_gform.inference import native
+
+    size, finished = whitened.size, [0]
+
+    def start(chain_seed: int) -> np.ndarray:
+        return np.random.default_rng(chain_seed).uniform(-1, 1, size)
+
+    if nutpie.__version__.startswith(_KNOWN_C_INTERFACE) and (table := native.table_for(whitened)):
+        parts = {
+            "compiled_logp_func": native.log_density,
+            "compiled_expand_func": native.record,
+            "initial_point_func": start,
+            "user_data": table.rows,
+            "shared_data": {"arrays": table.arrays},
+            "shape_info": (["position"], [slice(0, size)], [(size,)]),
+            "n_expanded": size,
+            "_n_dim": size,
+        }
+        unused = dict.fromkeys(("dims", "shared_var_keys", "logp_func", "expand_func", "_shapes", "_coords"))
+        return CompiledPyMCModel(**parts, **unused), lambda: table.recorded
 
     def record(position: np.ndarray) -> dict[str, np.ndarray]:
         finished[0] += 1
         return {"position": position}
 
-    def start(chain_seed: int) -> np.ndarray:
-        return np.random.default_rng(chain_seed).uniform(-1, 1, size)
+    described = [np.dtype("float64")], [(size,)], ["position"]
+    model = from_pyfunc(size, lambda: whitened.density, lambda *_: record, *described, make_initial_point_fn=start)
+    return model, lambda: finished[0]
 
-    model = from_pyfunc(
-        size,
-        lambda: density,
-        lambda *_: record,
-        [np.dtype("float64")],
-        [(size,)],
-        ["position"],
-        make_initial_point_fn=start,
-    )
+
+def run_nuts(
+    whitened: Whitened, *, chains: int, tune: int, draws: int, accept: float, seed: int, cores: int, advance: Advance
+) -> Chains:
+    """Whole chains or an exception, never a part of them. ``advance`` is told of each share of the work."""
+    compat.arviz()
+    import nutpie
+    import pyarrow
+
+    (model, finished), size = _model(whitened), whitened.size
     options = {"target_accept": accept, "progress_bar": False, "blocking": False, "return_raw_trace": True}
     sampler = nutpie.sample(model, draws=draws, tune=tune, chains=chains, cores=cores, seed=seed, **options)
     total, reported, trace = chains * (tune + draws), 0, None
@@ -66,8 +79,9 @@ def run_nuts(
             with contextlib.suppress(TimeoutError):
                 trace = sampler.wait(timeout=0.2)
             stop_if_cancelled()
-            advance((min(finished[0], total) - reported) / total)
-            reported = min(finished[0], total)
+            done = min(finished(), total) if trace is None else total
+            advance((done - reported) / total)
+            reported = done
     except BaseException as error:
         # A blocking call would hand back the draws so far, as if they were the whole trace.
         with contextlib.suppress(Exception):

@@ -1,22 +1,28 @@
 """Draws from one block's posterior, by each method."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from bayes_gform.errors import StudyError, suggest, whole_number
+from bayes_gform.families.likelihood import KernelDensity
 from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.convergence import convergence
+from bayes_gform.inference.correction import corrected
 from bayes_gform.inference.identification import Finding
 from bayes_gform.inference.points import Point, find_point
 from bayes_gform.progress import Advance, silently
+
+if TYPE_CHECKING:
+    from bayes_gform.inference.whitening import Whitened
 
 Method = Literal["nuts", "laplace", "map", "mle", "prior"]
 METHODS = ("nuts", "laplace", "map", "mle", "prior")
 POINT_METHODS = ("map", "mle")
 DEFAULT_DRAWS = 500
 DEFAULT_CHAINS = 4
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class BlockDraws:
     judged_draws: int = 0
     divergences: int = 0
     pareto_k: float = np.nan
+    share_of_rows: float = 1.0
 
 
 def sample_block(
@@ -110,41 +117,65 @@ def _collect(
 def _by_nuts(
     block: Block, point: Point, sampling: Sampling, rng: np.random.Generator, cores: int, advance: Advance
 ) -> BlockDraws:
-    """A block that diverges is run again with smaller steps; one that has not converged, for longer and thinned."""
-    from bayes_gform.inference.nuts import run_nuts
+    """A block whose sketch proves too far from its likelihood is sampled again, on every row."""
     from bayes_gform.inference.whitening import Whitened
 
-    whitened = Whitened(block, point)
-    roughness, thinning = whitened.roughness(), 1
+    draws = _settled(block, point, Whitened(block, point, sketching=rng), sampling, rng, cores, advance)
+    draws = draws or _settled(block, point, Whitened(block, point), sampling, rng, cores, silently)
+    assert draws is not None
+    return draws
+
+
+def _settled(
+    block: Block,
+    point: Point,
+    whitened: "Whitened",
+    sampling: Sampling,
+    rng: np.random.Generator,
+    cores: int,
+    advance: Advance,
+) -> BlockDraws | None:
+    """A block that diverges is run again with smaller steps; one that has not converged, for longer and thinned."""
+    from bayes_gform.inference.nuts import run_nuts
+
+    roughness, thinning, sketch = whitened.roughness(), 1, whitened.sketch
     is_nearly_normal = roughness < 0.5 and not point.prior.shrinkage
     accept, tune = (0.8, 60) if is_nearly_normal else (0.85 if roughness < 5 else 0.96, 120)
     length = max(sampling.draws, sampling.at_least)
     most_r_hat, least_size = convergence_limits(sampling.chains * length)
     # Threads only help where a gradient spends its time in compiled code.
-    threads = min(cores, sampling.chains) if block.objective.cost > 50_000 else 1
-    for attempt in range(3):
+    is_compiled = block.objective.cost > 50_000 or isinstance(whitened.likelihood, KernelDensity)
+
+    def is_unsettled(draws: BlockDraws) -> bool:
+        return bool(np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size))
+
+    for attempt in range(_ATTEMPTS):
         run = run_nuts(
-            whitened.density,
-            whitened.size,
+            whitened,
             chains=sampling.chains,
             tune=tune * thinning,
             draws=length * thinning,
             accept=accept,
             seed=int(rng.integers(2**31)),
-            cores=threads,
+            cores=min(cores, sampling.chains) if is_compiled else 1,
             advance=silently if attempt else advance,
         )
         kept = {name: each[:, ::thinning] for name, each in run.statistics.items()}
         kept["diverging"] = np.asarray(
             run.statistics["diverging"].reshape(sampling.chains, length, thinning).any(axis=2)
         )
-        draws = _collect(block, point, *whitened.coordinates(run.positions[:, ::thinning]), kept, sampling.draws)
-        is_unsettled = bool(np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size))
-        if not (draws.divergences or is_unsettled):
+        x, log_scales = whitened.coordinates(run.positions[:, ::thinning])
+        draws = _collect(block, point, x, log_scales, kept, sampling.draws)
+        # Correcting costs more than sampling, so a run that will be repeated is spared it.
+        if sketch and (attempt == _ATTEMPTS - 1 or not (draws.divergences or is_unsettled(draws))):
+            if (chosen := corrected(sketch, point.prior.constrain(x), rng, cores)) is None:
+                return None
+            draws = _collect(block, point, x[chosen], log_scales[chosen], kept, sampling.draws)
+        if not (draws.divergences or is_unsettled(draws)):
             break
         accept = 1 - (1 - accept) / 4 if draws.divergences else accept
-        thinning *= 2 if is_unsettled else 1
-    return draws
+        thinning *= 2 if is_unsettled(draws) else 1
+    return replace(draws, share_of_rows=sketch.share if sketch else 1.0)
 
 
 def _by_laplace(block: Block, point: Point, sampling: Sampling, rng: np.random.Generator) -> BlockDraws:

@@ -13,14 +13,18 @@ class Whitened:
     """A block's exact posterior, after a change of variables chosen from the curvature at its mode.
 
     A position holds one number for each coefficient that was not dropped, and then one for each learned scale.
+    Given ``sketching``, a random stream, a large likelihood is replaced by its ``sketch``: draws from that density
+    must then be corrected.
     """
 
-    def __init__(self, block: Block, point: Point) -> None:
+    def __init__(self, block: Block, point: Point, sketching: np.random.Generator | None = None) -> None:
         self.prior, self.mode, self.kept = point.prior, point.mode, ~point.dropped
         information = point.mode.information * np.outer(self.kept, self.kept) + np.diag(point.dropped * 1.0)
         information = positive_definite(information)
         root = np.linalg.cholesky(information)
-        self.likelihood: Density = with_marginals(block.objective.near(point.coefficients, root), self.prior)
+        self.sketch = block.objective.sketch(point.coefficients, root, sketching) if sketching else None
+        near = self.sketch.density if self.sketch else block.objective.near(point.coefficients, root)
+        self.likelihood: Density = with_marginals(near, self.prior)
         self.width = int(self.kept.sum())
         self.size = self.width + len(point.mode.log_scales)
         self.spread = np.ascontiguousarray(np.linalg.inv(root).T[:, self.kept])

@@ -1,0 +1,37 @@
+"""Turns chains that ran on a sketch of the likelihood into chains from the true posterior."""
+
+import numpy as np
+
+from bayes_gform.families.likelihood import Sketch
+from bayes_gform.workers import Workers, stop_if_cancelled
+
+LEAST_EFFICIENCY = 0.95
+"""The weights must leave the draws this share of their worth. Uneven weights could hide a part of the posterior."""
+
+_DRAWS_A_TASK = 100
+
+
+def _shortfall(sketch: Sketch, coefficients: np.ndarray) -> np.ndarray:
+    stop_if_cancelled()
+    return sketch.shortfall(coefficients)
+
+
+def corrected(
+    sketch: Sketch, coefficients: np.ndarray, rng: np.random.Generator, cores: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The chain and draw to keep at each place, or nothing if the sketch is too poor.
+
+    Each draw is weighted by the likelihood of all the rows over the sketch's. Resampling is systematic and keeps each
+    chain's order, so that R-hat and the effective size see what it repeats.
+    """
+    chains, length, width = coefficients.shape
+    parts = np.array_split(coefficients.reshape(-1, width), -(-chains * length // _DRAWS_A_TASK))
+    log_weights = np.concatenate(list(Workers(cores).map(_shortfall, sketch, parts))).reshape(chains, length)
+    if not np.isfinite(log_weights).all():
+        return None
+    weights = np.exp(log_weights - log_weights.max())
+    if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2):
+        return None
+    ends = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
+    draws = [np.searchsorted(each[:-1], (np.arange(length) + rng.random()) / length) for each in ends]
+    return np.arange(chains)[:, None], np.array(draws)

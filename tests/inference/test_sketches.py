@@ -1,0 +1,87 @@
+"""Sampling a large logistic model on a sketch, against the likelihood of all its rows."""
+
+import numpy as np
+import pytest
+from scipy.special import log_expit
+
+from bayes_gform.families import binary_sketch
+from bayes_gform.families.likelihood import Sketch
+from bayes_gform.inference.correction import corrected
+from bayes_gform.inference.points import find_point
+from bayes_gform.inference.samplers import Sampling, sample_block
+from bayes_gform.inference.whitening import Whitened
+from bayes_gform.progress import silently
+from tests.inference.test_samplers import cohort, whitened
+
+
+def sketched(formula, frame):
+    block = whitened(formula, frame)[0]
+    return block, Whitened(block, find_point(block, "nuts"), sketching=np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("intercept", [-6, -1])
+def test_a_sketch_and_its_shortfall_add_up_to_the_likelihood(intercept):
+    block, sampled = sketched("y ~ rcs(x, 4) + year", cohort(40_000, intercept))
+    x = sampled.coordinates(np.random.default_rng(1).normal(size=(200, sampled.size)))[0]
+    shortfall = sampled.sketch.shortfall(x)
+    gaps = [block.objective.evaluate(each)[0] - sampled.likelihood(each)[0] for each in x]
+    assert np.ptp(gaps - shortfall) < 0.02
+    assert sampled.sketch.share < 0.1
+    assert shortfall.std() < 2 * binary_sketch.ERROR
+
+
+def test_a_sketchs_gradient_is_its_own():
+    _, sampled = sketched("y ~ x + year", cohort(20_000, -5))
+    position = np.array([1.0, -2.0, 0.5])
+    slopes = [
+        (sampled.density(position + step)[0] - sampled.density(position - step)[0]) / 0.1 for step in np.eye(3) / 20
+    ]
+    assert sampled.density(position)[1] == pytest.approx(slopes, abs=0.01)
+
+
+def test_a_small_model_is_not_sketched():
+    assert sketched("y ~ x", cohort(5000, -2))[1].sketch is None
+
+
+def test_nuts_on_a_sketch_gives_the_skewed_posterior_that_quadrature_does():
+    frame = cohort(12_000, -8, seed=2)
+    assert frame["y"].sum() < 10
+    block = whitened("y ~ x", frame)[0]
+    draws = sample_block(block, Sampling(draws=4000), np.random.default_rng(0), 1, silently)
+    assert draws.share_of_rows < 0.2
+    x, sign = frame["x"].to_numpy(), 2 * frame["y"].to_numpy() - 1
+    a, b = np.meshgrid(np.linspace(-13, -6, 50), np.linspace(-1.5, 3.5, 50))
+    log_density = np.reshape(
+        [log_expit(sign * (u + v * x)).sum() for u, v in zip(a.flat, b.flat, strict=True)], a.shape
+    )
+    log_density -= 0.5 * ((a + b * x.mean()) / 10) ** 2 + 0.5 * (b * x.std() / 2.5) ** 2
+    weights = np.exp(log_density - log_density.max())
+    for values, drawn in zip((a, b), draws.values.reshape(-1, 2).T, strict=True):
+        mean = np.average(values, weights=weights)
+        sd = np.average((values - mean) ** 2, weights=weights) ** 0.5
+        skew = np.average(((values - mean) / sd) ** 3, weights=weights)
+        assert (drawn.mean(), drawn.std()) == pytest.approx((mean, sd), abs=0.04 * sd)
+        assert np.mean(((drawn - drawn.mean()) / drawn.std()) ** 3) == pytest.approx(skew, abs=0.15)
+
+
+def test_resampling_moves_the_draws_to_the_true_density_and_keeps_their_order():
+    draws = np.random.default_rng(0).normal(size=(4, 5000, 1))
+    shifted = Sketch(None, lambda x: 0.2 * x[:, 0], 0.1)
+    chosen = corrected(shifted, draws, np.random.default_rng(1), 2)
+    assert draws[chosen].mean() - draws.mean() == pytest.approx(0.2, abs=0.01)
+    assert (np.diff(chosen[1]) >= 0).all()
+
+
+@pytest.mark.parametrize("slope", [0.5, np.nan])
+def test_uneven_weights_are_refused(slope):
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    assert corrected(Sketch(None, lambda x: slope * x[:, 0], 0.1), draws, np.random.default_rng(1), 1) is None
+
+
+def test_a_poor_sketch_gives_way_to_all_the_rows(monkeypatch):
+    monkeypatch.setattr(binary_sketch, "ERROR", 30)
+    monkeypatch.setattr(binary_sketch, "_ROWS_A_COEFFICIENT", 1)
+    block, sampled = sketched("y ~ rcs(x, 4) + year", cohort(12_000, -7, seed=2))
+    assert sampled.sketch is not None
+    draws = sample_block(block, Sampling(draws=100), np.random.default_rng(0), 1, silently)
+    assert draws.share_of_rows == 1
