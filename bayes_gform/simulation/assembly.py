@@ -16,6 +16,7 @@ from bayes_gform.simulation.outcomes import Tally
 from bayes_gform.simulation.rules import Callback
 
 _RANDOM = ("lattice", "uniform", "normal", "gamma", "poisson", "truncated_normal")
+_TESTS = ("lt", "le", "eq", "and", "or", "where", "floor", "call")
 # Square roots of these, less their whole part, spread evenly and have no rational relation to one another.
 _LATTICE_ROOTS = (2, 3, 7, 13, 19, 29, 31, 43, 53, 59, 71, 73)
 
@@ -64,6 +65,16 @@ def assemble(
     return _Assembler(Lowering(course, times), list(dict.fromkeys(tallies)), widths).program(kept)
 
 
+def _compared(nodes: Sequence[Node], updates: Mapping[Node, tuple[Node, Node]]) -> set[Node]:
+    """The nodes whose last bit could decide a tie, now or in a later interval. A linear predictor has no ties."""
+
+    def sources(node: Node) -> Sequence[Node]:
+        return updates[node.value] if node.op == "state" else () if node.op == "linear" else node.args
+
+    tested = (arg for node in nodes if node.op in _TESTS for arg in node.args[: 1 if node.op == "where" else None])
+    return set(walk(tested, sources))
+
+
 class _Assembler:
     def __init__(self, lowering: Lowering, tallies: list[Tally], widths: Mapping[str, int]) -> None:
         self.lowering, self.widths = lowering, widths
@@ -78,6 +89,7 @@ class _Assembler:
         self.constants: dict[int, float] = {}
         self.numbers: dict[str, dict[object, int]] = defaultdict(dict)
         self.atoms: list[int] = []
+        self.compared: set[Node] = set()
         self.offsets: dict[str, int] = {}
         self.terms: list[tuple[np.ndarray, int, int, np.ndarray]] = []
         self.callbacks: dict[int, tuple[Callback, list[int]]] = {}
@@ -99,6 +111,7 @@ class _Assembler:
             for index in (0, 1)
         ]
         everything = list(walk([ONE, *roots[0], *roots[1]]))
+        self.compared = _compared(everything, updates)
         static: dict[Node, None] = {}
         for node in everything:
             if not varies_itself(node) and all(arg in static for arg in node.args):
@@ -186,7 +199,8 @@ class _Assembler:
         elif node.op in _RANDOM:
             operands = [*[*operands, 0, 0][:2], self._number("stream", node.value)]
         a, b, c = [*operands, 0, 0, 0][:3]
-        self.instructions.append((Op[node.op.upper()], target, a, b, c))
+        op = Op.SMOOTH_LOG if node.op == "log" and node not in self.compared else Op[node.op.upper()]
+        self.instructions.append((op, target, a, b, c))
 
     def _linear_terms(self, node: Node, used_in: np.ndarray) -> tuple[int, int]:
         key, uses = node.value

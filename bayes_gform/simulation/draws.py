@@ -18,8 +18,8 @@ from bayes_gform.workers import Workers, generator
 NOISE_SHARE = math.sqrt(1.02**2 - 1)
 """Noise with this share of the posterior's standard deviation widens an interval by 2%."""
 
-MOST_WORK = 3e11
-"""The automatic number of paths stops at this many instructions, in all draws together: a minute or so of one core."""
+MOST_WORK = 7e11
+"""The automatic number of paths stops at this many instructions in all draws: three minutes or so of a core."""
 
 MOST_PATHS_A_DRAW = 200_000
 POINT_PATHS = 100_000
@@ -153,7 +153,8 @@ def choose_paths(simulator: Simulator, draws: int, pilot: Callable[[int, int], C
     most = max(
         1, min(int(MOST_WORK / (simulator.cost * draws + 1)), MOST_PATHS_A_DRAW // simulator.problem.cohort.people)
     )
-    paths = 1
+    # Paths are mirrored in pairs, so an odd one out would bring most of the noise.
+    paths, most = 1, max(1, most - most % 2)
     while True:
         first, second = (headline(simulator, pilot(paths, repeat).values) for repeat in (1, 2))
         noise = np.mean((first - second) ** 2, axis=0) / 2
@@ -163,7 +164,7 @@ def choose_paths(simulator: Simulator, draws: int, pilot: Callable[[int, int], C
         excess = 1.3 * np.max(noise[is_noisy] / spread[is_noisy], initial=0) / NOISE_SHARE**2
         if excess <= 1 or paths == most:
             return paths, excess > 1.3
-        paths = min(most, max(paths + 1, math.ceil(paths * min(excess, 8))))
+        paths = min(most, 2 if paths == 1 else 2 * math.ceil(paths * min(excess, 8) / 2))
 
 
 def simulate_posterior(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:

@@ -8,7 +8,7 @@ since a threshold or a raw power of the calendar year would go silently wrong in
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,136 +16,32 @@ import numpy as np
 from bayes_gform.simulation import vector_code
 from bayes_gform.simulation.assembly import Program
 from bayes_gform.simulation.instructions import LANES, Op
-from bayes_gform.simulation.vector_code import FLOAT, INTEGER, MachineCode, Vector, Writer, exp
-
-Instruction = tuple[int, int, int, int, int]
+from bayes_gform.simulation.run_writers import TALLIES, CarefulWriter, HopefulWriter, Instruction, Run, least, operands
+from bayes_gform.simulation.vector_code import FLOAT, MachineCode, Vector, Writer
 
 # Several of the processor's vectors side by side hide the latency of a long formula, but take longer to compile.
 _PARTS = 4
-
-
-def _unless_missing(value: Vector, a: Vector, b: Vector) -> Vector:
-    return a.is_missing(b).choose(math.nan, value)
-
-
-def _past(x: Vector, knot: Vector) -> Vector:
-    beyond = x - knot
-    return (beyond < 0.0).choose(0.0, beyond)
-
-
-def _least(a: Vector, b: Vector) -> Vector:
-    return (a < b).choose(a, b)
-
-
-def _one(like: Vector) -> Vector:
-    return like.writer.literal(1.0)
-
-
-_FORMULAS: Mapping[Op, Callable[..., Vector]] = {
-    Op.ADD: lambda a, b: a + b,
-    Op.SUB: lambda a, b: a - b,
-    Op.MUL: lambda a, b: a * b,
-    Op.DIV: lambda a, b: a / b,
-    Op.FLOOR: lambda a: a.intrinsic("floor"),
-    Op.LT: lambda a, b: _unless_missing((a < b).choose(1.0, 0.0), a, b),
-    Op.LE: lambda a, b: _unless_missing((a <= b).choose(1.0, 0.0), a, b),
-    Op.EQ: lambda a, b: _unless_missing(a.equals(b).choose(1.0, 0.0), a, b),
-    Op.AND: lambda a, b: (a.equals(0.0) | b.equals(0.0)).choose(0.0, _unless_missing(_one(a), a, b)),
-    Op.OR: lambda a, b: ((abs(a) > 0.0) | (abs(b) > 0.0)).choose(1.0, a.is_missing(b).choose(math.nan, 0.0)),
-    Op.WHERE: lambda a, b, c: a.is_missing().choose(math.nan, a.equals(0.0).choose(c, b)),
-    Op.MISSING: lambda a: a.is_missing().choose(1.0, 0.0),
-    Op.EXP: lambda a: exp(a),
-    Op.SQRT: lambda a: a.intrinsic("sqrt"),
-    Op.ABS: lambda a: abs(a),
-    Op.MIN: lambda a, b: _unless_missing(_least(a, b), a, b),
-    Op.MAX: lambda a, b: _unless_missing((a > b).choose(a, b), a, b),
-    Op.HINGE2: lambda a, knot: (past := _past(a, knot)) * past,
-    Op.HINGE3: lambda a, knot: (past := _past(a, knot)) * past * past,
-    Op.EXPIT: lambda a: _one(a) / (exp(a * -1.0) + 1.0),
-    Op.SURVIVE: lambda alive, log_odds, applies: alive / (applies.equals(0.0).choose(0.0, exp(log_odds)) + 1.0),
-    Op.COPY: lambda a: a,
+# A loop is ended at about this many operations, so that it stays in the processor's cache of decoded instructions.
+_LONGEST_RUN = 300
+_LENGTHS = {
+    Op.NORMAL: 65,
+    Op.UNIFORM: 25,
+    Op.EXP: 20,
+    Op.EXPIT: 22,
+    Op.SURVIVE: 22,
+    Op.SMOOTH_LOG: 30,
+    Op.HINGE3: 4,
+    Op.HINGE2: 3,
 }
-_TALLIES = (Op.CHECK, Op.SUM, Op.MEAN)
-
-
-@dataclass(frozen=True)
-class Run:
-    """All that the code for some consecutive instructions depends on.
-
-    ``literals`` are the registers that hold 0 or 1, and ``constants`` the others that are the same in every lane: their
-    values stay out of the code, so it serves any cohort. ``needed`` are read outside the run.
-    """
-
-    instructions: tuple[Instruction, ...]
-    atoms: tuple[int, ...]
-    literals: tuple[tuple[int, float], ...]
-    constants: frozenset[int]
-    needed: frozenset[int]
-    sums: int
-    parts: int
-
-
-class _RunWriter:
-    """Writes a run's arithmetic for one vector of lanes. ``tallies`` holds what that vector adds to each total."""
-
-    def __init__(self, run: Run, part: int) -> None:
-        self.run, self.writer = run, Writer(vector_code.native_width(), f"part{part}.")
-        self.offset = part * self.writer.width
-        self.values = {register: self.writer.literal(value) for register, value in run.literals}
-        self.written: dict[int, None] = {}
-        self.tallies: dict[int, Vector] = {}
-
-    def _read(self, register: int) -> Vector:
-        if register in self.run.constants:
-            return self.writer.broadcast("%registers", register * LANES)
-        if register not in self.values:
-            self.values[register] = self.writer.load("%lanes", register * LANES + self.offset)
-        return self.values[register]
-
-    def _tally(self, op: Op, slot: int, value: Vector, weight: Vector) -> None:
-        if op == Op.CHECK:
-            failed = weight.is_missing() | (~weight.equals(0.0) & ~(abs(value) < math.inf))
-            number = failed.choose(float(slot), math.inf)
-            self.tallies[0] = _least(number, self.tallies[0]) if 0 in self.tallies else number
-        elif op == Op.SUM:
-            self.tallies[1 + slot] = value * weight
-        else:
-            place, absent = 1 + self.run.sums + 2 * slot, value.is_missing()
-            self.tallies |= {place: absent.choose(0.0, value * weight), place + 1: absent.choose(0.0, weight)}
-
-    def _compute(self, op: Op, a: int, b: int, c: int) -> Vector:
-        writer = self.writer
-        if op == Op.LINEAR:
-            # The first of the terms is the constant.
-            total = self._read(a) + writer.broadcast("%weights", b)
-            for term in range(b + 1, b + c):
-                total = total + writer.broadcast("%weights", term) * self._read(self.run.atoms[term])
-            return total
-        if op == Op.TIMED:
-            return writer.broadcast("%times", a)
-        if op in (Op.UNIFORM, Op.NORMAL):
-            bits = vector_code.mix(
-                writer.load("%lane_keys", self.offset, INTEGER) ^ writer.broadcast("%streams", c, INTEGER)
-            )
-            return vector_code.uniform(bits) if op == Op.UNIFORM else vector_code.normal(bits)
-        return _FORMULAS[op](*map(self._read, _operands((op, 0, a, b, c), self.run.atoms)))
-
-    def write(self) -> None:
-        for op, target, a, b, c in self.run.instructions:
-            if op in _TALLIES:
-                self._tally(Op(op), target, self._read(a), self._read(b))
-            else:
-                self.values[target], self.written[target] = self._compute(Op(op), a, b, c), None
-        for register in (register for register in self.written if register in self.run.needed):
-            self.writer.store(self.values[register], "%lanes", register * LANES + self.offset)
 
 
 def _assembly(run: Run) -> str:
     """A function of the registers, the lanes' keys, and this interval's rows of weights, times and streams.
 
     It leaves in ``tallied`` the first check that failed, then the sums, then each mean's total and count.
+    Hopeful code makes the first NaN if its hope was vain.
     """
-    parts = [_RunWriter(run, part) for part in range(run.parts)]
+    parts = [(HopefulWriter if run.is_hopeful else CarefulWriter)(run, part) for part in range(run.parts)]
     for part in parts:
         part.write()
     tail = Writer(parts[0].writer.width, "tail")
@@ -153,16 +49,20 @@ def _assembly(run: Run) -> str:
     for place in parts[0].tallies:
         name, address = f"%total{place}", tail.address("%tallied", place)
         # Summed here, and not as each part goes, which would keep several times as many totals.
+        is_least = place == 0 and not run.is_hopeful
         total = functools.reduce(
-            _least if place == 0 else Vector.__add__,
+            least if is_least else Vector.__add__,
             [part.tallies[place] for part in parts],
             Vector(parts[0].writer, FLOAT, name),
         )
         carried.append(
-            f"{name} = phi {vector} [{tail.literal(0.0 if place else math.inf).name}, %entry], [{total.name}, %loop]"
+            f"{name} = phi {vector} [{tail.literal(math.inf if is_least else 0.0).name}, %entry], [{total.name}, %loop]"
         )
-        if place:
+        if not is_least:
             scalar = tail.assign(f"call reassoc double @llvm.vector.reduce.fadd.{suffix}(double 0.0, {total})")
+            if place == 0:
+                verdict = tail.assign(f"fmul double {scalar}, 0.0")
+                scalar = tail.assign(f"fadd double {verdict}, {tail.assign('load double, ptr %tallied')}")
         else:
             here = tail.assign(f"call nnan double @llvm.vector.reduce.fmin.{suffix}({total})")
             before = tail.assign("load double, ptr %tallied")
@@ -194,23 +94,13 @@ def compiled(run: Run, optimise: bool = True) -> MachineCode:
     return vector_code.compile_function(_assembly(run), "run", optimise)
 
 
-def _operands(instruction: Instruction, atoms: tuple[int, ...]) -> tuple[int, ...]:
-    """The registers that an instruction reads. For those that the machine runs itself, perhaps one too many."""
-    op, _, a, b, c = instruction
-    if op in _FORMULAS:
-        return (a, b, c)[: _FORMULAS[Op(op)].__code__.co_argcount]
-    if op == Op.LINEAR:
-        return (a, *atoms[b + 1 : b + c])
-    return () if op in (Op.TIMED, Op.UNIFORM, Op.NORMAL) else (a, b)
-
-
 def _inputs(run: list[Instruction], atoms: tuple[int, ...]) -> set[int]:
     """The registers that are read before they are written."""
     inputs: set[int] = set()
     for instruction in reversed(run):
-        if instruction[0] not in (*_TALLIES, Op.HISTOGRAM, Op.RECORD):
+        if instruction[0] not in (*TALLIES, Op.HISTOGRAM, Op.RECORD):
             inputs.discard(instruction[1])
-        inputs.update(_operands(instruction, atoms))
+        inputs.update(operands(instruction, atoms))
     return inputs
 
 
@@ -223,31 +113,45 @@ class Fused:
     functions: tuple[MachineCode, ...]
 
 
-def fuse(program: Program, brief: bool) -> Fused:
+def _runs(instructions: list[Instruction]) -> Iterator[list[Instruction]]:
+    """Runs that can be fused, and between them the machine's own instructions, one at a time."""
+    run: list[Instruction] = []
+    length = 0
+    for instruction in instructions:
+        op = Op(instruction[0])
+        if run and (op > Op.FUSED or run[-1][0] > Op.FUSED or length > _LONGEST_RUN):
+            yield run
+            run, length = [], 0
+        run.append(instruction)
+        length += instruction[4] if op == Op.LINEAR else _LENGTHS.get(op, 1)
+    if run:
+        yield run
+
+
+def fuse(program: Program, brief: bool, is_hopeful: bool = False) -> Fused:
     """``brief`` is for a run too short to repay optimising. A rule in Python keeps its place as its operand."""
-    atoms, runs = tuple(program.atoms.tolist()), []
+    atoms = tuple(program.atoms.tolist())
     listed = [
         (op, d, place if op == Op.CALL else a, b, c)
         for place, (op, d, a, b, c) in enumerate(program.instructions.tolist())
     ]
-    for section, (start, stop) in enumerate(itertools.pairwise(program.sections)):
-        grouped = itertools.groupby(listed[start:stop], lambda instruction: instruction[0] < Op.FUSED)
-        runs += [(section, can_fuse, list(run)) for can_fuse, run in grouped]
-    needed = {register for _, operands in program.callbacks.values() for register in operands}
-    needed = needed.union(*(_inputs(run, atoms) for _, _, run in runs))
-    literals = tuple((register, float(value)) for register, value in program.constants.items() if value in (0, 1))
+    # One object for NaN, so that equal runs compare equal.
+    special = {r: math.nan if math.isnan(value) else float(value) for r, value in program.constants.items()}
+    literals = tuple((r, value) for r, value in special.items() if value in (0, 1) or not math.isfinite(value))
     constants = frozenset(program.constants).difference(dict(literals))
+    always_needed = {register for _, its_operands in program.callbacks.values() for register in its_operands}
+    starts = program.sections
+    always_needed.update(*(_inputs(listed[start:stop], atoms) for start, stop in itertools.pairwise(starts)))
     sections: list[list[Instruction]] = [[], [], []]
     functions: list[MachineCode] = []
-    for section, can_fuse, run in runs:
-        if can_fuse:
-            parts = _PARTS if section == 2 and not brief else 1
-            functions.append(
-                compiled(
-                    Run(tuple(run), atoms, literals, constants, frozenset(needed), program.count("sum"), parts),
-                    not brief,
-                )
-            )
-        sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if can_fuse else run
+    for section, (place, stop) in enumerate(itertools.pairwise(starts)):
+        for run in _runs(listed[place:stop]):
+            place += len(run)
+            if run[0][0] < Op.FUSED:
+                needed = frozenset(always_needed | _inputs(listed[place:stop], atoms))
+                parts = _PARTS if section == 2 and not brief else 1
+                fused = Run(tuple(run), atoms, literals, constants, needed, program.count("sum"), parts, is_hopeful)
+                functions.append(compiled(fused, not brief))
+            sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if run[0][0] < Op.FUSED else run
     instructions = np.array([*itertools.chain(*sections)], dtype=np.uint32).reshape(-1, 5)
     return Fused(instructions, np.cumsum([0, *map(len, sections)]), tuple(functions))

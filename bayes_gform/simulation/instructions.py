@@ -28,6 +28,7 @@ class Op(IntEnum):
     WHERE = auto()
     MISSING = auto()
     EXP = auto()
+    SMOOTH_LOG = auto()
     SQRT = auto()
     ABS = auto()
     MIN = auto()

@@ -8,11 +8,14 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from bayes_gform.simulation import randomness
-from bayes_gform.simulation.instructions import BINS, LANES, Op
+from bayes_gform.simulation.instructions import LANES, Op
+from bayes_gform.simulation.quantiles import add_to_bins
 from bayes_gform.simulation.randomness import mix, subkey
 from bayes_gform.vectormath import kernel
 
 Array = np.ndarray
+FINISHED, HOPED_IN_VAIN = -1, -2
+_PERSON, _PATH = 2, 3
 
 
 class Code(NamedTuple):
@@ -29,13 +32,17 @@ class Code(NamedTuple):
 
 
 class People(NamedTuple):
-    """A block is the start of its cell in ``order``, its first lane within the cell, its lanes in use, and the cell."""
+    """A block is the start of its cell in ``order``, its first lane within the cell, its lanes in use, and the cell.
+
+    Where ``is_mirrored``, a person's paths come in pairs whose uniform and normal numbers are opposite.
+    """
 
     inputs: Array
     order: Array
     blocks: Array
     groups_of_cell: Array
     paths: int
+    is_mirrored: bool
 
 
 class Totals(NamedTuple):
@@ -47,7 +54,10 @@ class Totals(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """``position`` is the block, interval and instruction to go on from. ``lanes`` has each one's person and path."""
+    """``position`` is the block, interval and instruction to go on from. ``lanes`` has each one's person and path.
+
+    The rows of ``keys`` hold, for each lane: its pair's key, the bits that mirror it, its person's key, and its own.
+    """
 
     registers: Array
     lanes: Array
@@ -80,7 +90,7 @@ def interval_keys(streams: Array, steps: int) -> Array:
 @kernel
 def _rare_draw(r: Array, op: int, d: int, a: int, b: int, keys: Array, key: np.uint64) -> None:
     for i in range(LANES):
-        bits = mix(keys[0, i] ^ key)
+        bits = mix(keys[_PATH, i] ^ key)
         if op == Op.GAMMA.value:
             r[d, i] = randomness.gamma(bits, r[a, i])
         elif op == Op.POISSON.value:
@@ -90,25 +100,17 @@ def _rare_draw(r: Array, op: int, d: int, a: int, b: int, keys: Array, key: np.u
 
 
 @kernel
-def _bin(r: Array, value: int, weight: int, histogram: Array) -> None:
-    """Each bin's weight and weighted sum. The whole line is squeezed into the bins, so no value is out of range."""
-    for i in range(LANES):
-        x = r[value, i]
-        if abs(x) < np.inf:
-            place = min(int((x / (1 + abs(x)) + 1) * (BINS / 2)), BINS - 1)
-            histogram[place, 0] += r[weight, i]
-            histogram[place, 1] += r[weight, i] * x
-
-
-@kernel
 def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: Array) -> None:
     """Spare lanes repeat the last path, with no weight."""
     start, first, used = people.blocks[block, 0], people.blocks[block, 1], people.blocks[block, 2]
     place, path = divmod(first, people.paths)
     for i in range(LANES):
         lanes[0, i], lanes[1, i] = people.order[start + place], path
-        keys[1, i] = subkey(key, lanes[0, i])
-        keys[0, i] = subkey(keys[1, i], path)
+        is_second = people.is_mirrored and path % 2 == 1
+        keys[_PERSON, i] = subkey(key, lanes[0, i])
+        keys[_PATH, i] = subkey(keys[_PERSON, i], path)
+        keys[0, i] = keys[_PATH, i] if not is_second else subkey(keys[_PERSON, i], path - 1)
+        keys[1, i] = ~np.uint64(0) if is_second else np.uint64(0)
         if i + 1 < used:
             path += 1
             if path == people.paths:
@@ -119,7 +121,7 @@ def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: 
 def run(
     code: Code, people: People, weights: Array, person_weights: Array, key: np.uint64, totals: Totals, work: Workspace
 ) -> int:
-    """Add one draw's paths to the totals. Returns -1, or the instruction of a rule in Python, to go on after it."""
+    """Add one draw's paths to the totals. Gives how it ended, or the instruction of a Python rule to go on after."""
     instructions, sections, addresses, times, keys_now, streams, strides, kept_index = code
     r, lanes, keys, position, tallied = work
     sums, means, histograms, failures, records = totals
@@ -155,19 +157,22 @@ def run(
                 elif op == Op.LATTICE.value:
                     # A random start for each person, then equal strides round the unit interval.
                     for i in range(LANES):
-                        r[d, i] = randomness.uniform(mix(keys[1, i] ^ streams[c]) + np.uint64(lanes[1, i]) * strides[c])
+                        start = mix(keys[_PERSON, i] ^ streams[c])
+                        r[d, i] = randomness.uniform(start + np.uint64(lanes[1, i]) * strides[c])
                 elif op <= Op.TRUNCATED_NORMAL.value:
                     _rare_draw(r, op, d, a, b, keys, keys_now[k, c])
                 elif op == Op.HISTOGRAM.value:
                     if kept >= 0:
                         for group in groups:
-                            _bin(r, a, b, histograms[group, kept, d])
+                            add_to_bins(r[a], r[b], histograms[group, kept, d])
                 elif op == Op.RECORD.value:
                     for i in range(used):
                         records[d, lanes[0, i] * people.paths + lanes[1, i], k] = r[a, i]
                 else:
                     position[0], position[1], position[2] = block, k, at
                     return at - 1
+            if np.isnan(tallied[0]):
+                return HOPED_IN_VAIN
             if tallied[0] < np.inf:
                 failures[k, int(tallied[0])], tallied[0] = True, np.inf
             for group in groups:
@@ -178,4 +183,4 @@ def run(
                     means[group, kept, slot, 1] += tallied[2 + sums.shape[2] + 2 * slot]
             k, at = k + 1, sections[2]
         block, k, at = block + 1, 0, 0
-    return -1
+    return FINISHED

@@ -1,7 +1,6 @@
 """Runs one regime's program for one draw."""
 
-import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,7 @@ from bayes_gform.workers import stop_if_cancelled
 
 if TYPE_CHECKING:
     from bayes_gform.simulation.fusing import Fused
-    from bayes_gform.simulation.machine import Code, Totals
+    from bayes_gform.simulation.machine import Code, People, Totals, Workspace
 
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
@@ -40,22 +39,27 @@ class Runner:
         self.inputs = population.at_baseline(program.inputs)
         self._counts = {kind: program.count(kind) for kind in ("sum", "mean", "histogram", "record")}
         self._blocks_a_call = int(_WORK_A_CALL / (LANES * len(times) * (program.cost + 1))) + 1
+        self._compiled: dict[bool, tuple[Code, Fused]] = {}
+        # Python must never be handed the values of a hope that failed, and a brief run would not repay two compilings.
+        self._is_hopeful = not (program.callbacks or brief)
 
     def __getstate__(self) -> dict[str, object]:
         """Machine code means nothing in another process."""
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+        return vars(self) | {"_compiled": {}}
 
-    @functools.cached_property
-    def _compiled(self) -> tuple["Code", "Fused"]:
-        """The second keeps alive the functions whose addresses the first holds."""
+    def _code(self, is_hopeful: bool) -> "Code":
         from bayes_gform.simulation import machine
         from bayes_gform.simulation.fusing import fuse
 
-        program, fused = self.program, fuse(self.program, self.brief)
-        addresses = np.array([function.address for function in fused.functions], dtype=np.uint64)
-        keys = machine.interval_keys(program.streams, len(self.times))
-        tables = program.times, keys, program.streams, program.strides, program.kept_index
-        return machine.Code(fused.instructions, fused.sections, addresses, *tables), fused
+        if is_hopeful not in self._compiled:
+            program, fused = self.program, fuse(self.program, self.brief, is_hopeful)
+            addresses = np.array([function.address for function in fused.functions], dtype=np.uint64)
+            keys = machine.interval_keys(program.streams, len(self.times))
+            tables = program.times, keys, program.streams, program.strides, program.kept_index
+            # The functions are kept alive beside their addresses. Of two threads, the first to finish wins.
+            code = machine.Code(fused.instructions, fused.sections, addresses, *tables)
+            self._compiled.setdefault(is_hopeful, (code, fused))
+        return self._compiled[is_hopeful][0]
 
     def run(self, draw: Draw, paths: int, blocks: np.ndarray) -> "Totals":
         """Weighted sums over the paths of ``blocks``."""
@@ -66,34 +70,18 @@ class Runner:
         from bayes_gform.vectormath import aligned
 
         program, population, counts = self.program, self.population, self._counts
-        # Held here too, since another thread may be replacing them.
-        code, _fused = self._compiled
-        groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
         registers = aligned((program.registers, LANES), np.float64)
         registers[list(program.constants)] = np.array(list(program.constants.values()))[:, None]
-        lanes, keys = np.zeros((2, LANES), np.int64), aligned((2, LANES), np.uint64)
-        tallied = np.append(np.inf, np.zeros(counts["sum"] + 2 * counts["mean"]))
+        lanes, keys = np.zeros((2, LANES), np.int64), aligned((4, LANES), np.uint64)
+        tallied = np.zeros(1 + counts["sum"] + 2 * counts["mean"])
         work = machine.Workspace(registers, lanes, keys, np.zeros(3, np.int64), tallied)
         parts = [blocks[start : start + self._blocks_a_call] for start in range(0, len(blocks), self._blocks_a_call)]
-        calls = [
-            machine.People(self.inputs, population.order, each, population.groups_of_cell, paths) for each in parts
-        ]
+        # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.
+        how = population.groups_of_cell, paths, not counts["record"]
+        calls = [machine.People(self.inputs, population.order, each, *how) for each in parts]
         for draw in draws:
-            totals = machine.Totals(
-                np.zeros((groups, steps, counts["sum"])),
-                np.zeros((groups, kept, counts["mean"], 2)),
-                np.zeros((groups, kept, counts["histogram"], BINS, 2)),
-                np.zeros((steps, len(program.checks)), dtype=bool),
-                np.zeros((counts["record"], population.size * paths, steps)),
-            )
-            weights, key = self._term_weights(draw), np.uint64(draw.key)
-            for people in calls:
-                stop_if_cancelled()
-                work.position[:] = 0
-                while (paused := machine.run(code, people, weights, draw.weights, key, totals, work)) >= 0:
-                    _, target, place, *_ = code.instructions[paused]
-                    callback, operands = program.callbacks[place]
-                    registers[target] = callback([registers[each] for each in operands], LANES)
+            while (totals := self._attempt(self._code(self._is_hopeful), draw, paths, calls, work)) is None:
+                self._is_hopeful = False
             if totals.failures.any():
                 step, check = np.argwhere(totals.failures)[0]
                 raise SimulationError(
@@ -101,6 +89,33 @@ class Runner:
                     f"under the regime '{program.regime}'."
                 )
             yield totals
+
+    def _attempt(
+        self, code: "Code", draw: Draw, paths: int, calls: Sequence["People"], work: "Workspace"
+    ) -> "Totals | None":
+        """Nothing, if hopeful code met a value that is not finite."""
+        from bayes_gform.simulation import machine
+
+        program, population, counts = self.program, self.population, self._counts
+        groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
+        totals = machine.Totals(
+            np.zeros((groups, steps, counts["sum"])),
+            np.zeros((groups, kept, counts["mean"], 2)),
+            np.zeros((groups, kept, counts["histogram"], BINS, 2)),
+            np.zeros((steps, len(program.checks)), dtype=bool),
+            np.zeros((counts["record"], population.size * paths, steps)),
+        )
+        weights, key, work.tallied[0] = self._term_weights(draw), np.uint64(draw.key), np.inf
+        for people in calls:
+            stop_if_cancelled()
+            work.position[:] = 0
+            while (status := machine.run(code, people, weights, draw.weights, key, totals, work)) >= 0:
+                _, target, place, *_ = code.instructions[status]
+                callback, operands = program.callbacks[place]
+                work.registers[target] = callback([work.registers[each] for each in operands], LANES)
+            if status == machine.HOPED_IN_VAIN:
+                return None
+        return totals
 
     def _term_weights(self, draw: Draw) -> np.ndarray:
         """By interval and linear term."""

@@ -156,15 +156,13 @@ class Simulator:
 
 def _quantiles(plan: Plan, histograms: np.ndarray) -> np.ndarray:
     """By quantity, group and kept time; 0 for the quantities that are not quantiles."""
+    from bayes_gform.simulation.quantiles import read_quantiles
+
     quantiles = np.zeros((len(plan.tallies), *histograms.shape[:2]))
     for index, (quantity, tally) in enumerate(plan.tallies.items() if histograms.size else ()):
         if tally.kind == "histogram":
-            histogram = histograms[:, :, plan.program.slots[tally]]
-            below = np.cumsum(histogram[..., 0], axis=-1)
-            place = (below >= below[..., -1:] * (quantity.q or 0.5) * (1 - 1e-12)).argmax(axis=-1)
-            # The mean of the bin is exact for a variable with few values, where a midpoint would not be.
-            weight, total = np.moveaxis(np.take_along_axis(histogram, place[..., None, None], axis=2)[:, :, 0], 2, 0)
-            quantiles[index] = tally.centre + tally.spread * total / weight
+            found = read_quantiles(histograms, plan.program.slots[tally], quantity.q or 0.5)
+            quantiles[index] = tally.centre + tally.spread * found
     return quantiles
 
 

@@ -81,7 +81,7 @@ class Vector:
         )
 
     def _arithmetic(self, other: "Operand", operation: str) -> "Vector":
-        return self._with(other, f"f{operation} contract" if self.kind == FLOAT else operation)
+        return self._with(other, f"f{operation}" if self.kind == FLOAT else operation)
 
     def __add__(self, other: "Operand") -> "Vector":
         return self._arithmetic(other, "add")
@@ -91,6 +91,12 @@ class Vector:
 
     def __mul__(self, other: "Operand") -> "Vector":
         return self._arithmetic(other, "mul")
+
+    def times_plus(self, factor: "Operand", term: "Operand") -> "Vector":
+        """The only place where a product may be fused with a sum, so that rounding never depends on the code around."""
+        writer = self.writer
+        arguments = f"{self}, {writer.literal(factor)}, {writer.literal(term)}"
+        return writer.vector(FLOAT, f"call {writer.type(FLOAT)} @llvm.fmuladd.v{writer.width}f64({arguments})")
 
     def __truediv__(self, other: "Operand") -> "Vector":
         return self._with(other, "fdiv")
@@ -148,7 +154,7 @@ Operand = Vector | float
 
 
 def _polynomial(x: Vector, terms: tuple[float, ...]) -> Vector:
-    return functools.reduce(lambda total, term: total * x + term, terms[1:], x.writer.literal(terms[0]))
+    return functools.reduce(lambda total, term: total.times_plus(x, term), terms[1:], x.writer.literal(terms[0]))
 
 
 def exp(x: Vector) -> Vector:
@@ -156,10 +162,10 @@ def exp(x: Vector) -> Vector:
     # At these ends the power of two has the bits of 0 and of infinity.
     x = (x < -709.0).choose(-709.0, x)
     x = (x > 710.0).choose(710.0, x)
-    shifted = x * (1 / math.log(2)) + vectormath.ROUNDER
+    shifted = x.times_plus(1 / math.log(2), vectormath.ROUNDER)
     power = shifted - vectormath.ROUNDER
     scale = ((shifted.reinterpreted(INTEGER) + 1023) << 52).reinterpreted(FLOAT)
-    return _polynomial(x - power * math.log(2), _EXP) * scale
+    return _polynomial(power.times_plus(-math.log(2), x), _EXP) * scale
 
 
 def _log(x: Vector) -> Vector:
@@ -169,7 +175,14 @@ def _log(x: Vector) -> Vector:
     mantissa = (bits - ((biased_power - 1023) << 52)).reinterpreted(FLOAT)
     power = (biased_power | (1075 << 52)).reinterpreted(FLOAT) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return power * math.log(2) + ratio * _polynomial(ratio * ratio, vectormath.ATANH_SERIES)
+    return power.times_plus(math.log(2), ratio * _polynomial(ratio * ratio, vectormath.ATANH_SERIES))
+
+
+def log(x: Vector) -> Vector:
+    """Within 1e-14 of the true value, relatively, and equal to it where that is not finite."""
+    is_subnormal = x < 2.0**-1022
+    value = _log(x * is_subnormal.choose(2.0**54, 1.0)) - is_subnormal.choose(54 * math.log(2), 0.0)
+    return (x > 0.0).choose((x < math.inf).choose(value, x), x.equals(0.0).choose(-math.inf, math.nan))
 
 
 def mix(x: Vector) -> Vector:
