@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from bayes_gform import gallery
 from bayes_gform.errors import GformError, GformWarning
+from bayes_gform.processes import usable_cores
 from bayes_gform.report.wording import printable
 from bayes_gform.version import __version__
 
@@ -161,16 +162,21 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
     paths
         Also write paths.csv: this many simulated histories for each person and regime.
     """
-    from bayes_gform.api.running import REPORT_FILE, run_study, write_report
-    from bayes_gform.report import terminal
+    from bayes_gform.report.artist import REPORT_FILE, engaged
 
-    result = run_study(options.job(study), bootstrap, latent, paths)
-    try:
-        write_report(result, options.out)
-    finally:
-        if not options.quiet:
-            terminal.print_result(result._record)
-        terminal.print_warnings(result.warnings)
+    # A posterior takes so long that a second saved is not worth a process kept waiting.
+    is_short = options.method in ("map", "mle") and "matplotlib" not in sys.modules
+    with engaged(is_short and (options.jobs or usable_cores()) > 1) as artist:
+        from bayes_gform.api.running import run_study, write_report
+        from bayes_gform.report import terminal
+
+        result = run_study(options.job(study), bootstrap, latent, paths, artist)
+        try:
+            write_report(result, options.out, artist)
+        finally:
+            if not options.quiet:
+                terminal.print_result(result._record)
+            terminal.print_warnings(result.warnings)
     if not options.quiet:
         print(f"The results are in {options.out}. Start with {options.out / REPORT_FILE}")
 

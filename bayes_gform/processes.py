@@ -16,6 +16,10 @@ from bayes_gform.errors import GformError
 _work: list[Callable[[Any], Any]] = []
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def packed(work: Callable[[Any], Any]) -> bytes | None:
     """Nothing, if the work cannot leave this process, as when a user's rule holds an open file."""
     import cloudpickle

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import sys
 import threading
 import time
@@ -93,7 +92,7 @@ class Workers:
     def __init__(self, jobs: int | None = None) -> None:
         if jobs is not None and jobs < 1:
             raise StudyError(f"jobs must be 1 or more, not {jobs}.")
-        self.jobs = self.local_jobs = jobs or _usable_cores()
+        self.jobs = self.local_jobs = jobs or processes.usable_cores()
 
     def map(
         self,
@@ -142,7 +141,3 @@ class Workers:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_gform import head_start
 from bayes_gform.api.fit import Fit
 from bayes_gform.api.preparing import prepare
 from bayes_gform.api.result import RESULT_FILE, Result
@@ -19,13 +20,13 @@ from bayes_gform.inference.samplers import Sampling
 from bayes_gform.repeats.bootstrap import check_replicates
 from bayes_gform.repeats.checkpoints import Checkpoints
 from bayes_gform.repeats.cluster import open_workers
+from bayes_gform.report.artist import REPORT_FILE, RISK_FILE, Artist
 from bayes_gform.results.storage import read_record
 from bayes_gform.simulation.draws import paths_for
 from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.study.spec import StudySpec
 
 UNFINISHED = "unfinished"
-REPORT_FILE, RISK_FILE = "report.html", "risk.png"
 # Whatever an earlier run left that this one may not write again, and that would pass for its own.
 _OUTDATED = ("best_regimes.csv", "latent.csv", "paths.csv", REPORT_FILE, RISK_FILE)
 
@@ -46,7 +47,8 @@ class Job:
     say: Callable[[str], None]
 
     def prepared(self) -> Simulator:
-        simulator = prepare(self.study, self.data, self.seed)
+        with head_start.wanted():
+            simulator = prepare(self.study, self.data, self.seed)
         if self.simulations is not None:
             paths_for(simulator, self.simulations)
         ensure_writable(self.out)
@@ -94,7 +96,9 @@ class Job:
             unfinished.parent.rmdir()
 
 
-def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0) -> Result:
+def run_study(
+    job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0, artist: Artist | None = None
+) -> Result:
     """Writes the tables and the draws. They are safe before ``write_report`` starts."""
     check_replicates(bootstrap)
     if paths < 0:
@@ -103,6 +107,8 @@ def run_study(job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0
         result = fit.simulate(
             simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress
         )
+        if artist is not None:
+            artist.begin(result._record)
         tables = {
             "estimates": result.estimates(),
             "contrasts": result.contrasts(),
@@ -131,12 +137,10 @@ def _drawing(folder: Path, what: str, way_out: str) -> Iterator[Path]:
         raise OutputError(f"The results in {folder} are complete, but {what} failed. {cause} {way_out}") from error
 
 
-def write_report(result: Result, folder: Path) -> None:
+def write_report(result: Result, folder: Path, artist: Artist | None = None) -> None:
     with _drawing(folder, "drawing the report", f"To try again: bayes-gform report {folder}") as stage:
-        from bayes_gform.report.figures import write_risk_png
-
-        result.report(stage / REPORT_FILE)
-        write_risk_png(result._view, stage / RISK_FILE)
+        for name, content in (artist or Artist()).finish(result._record).items():
+            (stage / name).write_bytes(content)
 
 
 def write_grid_plots(results: Sequence[SensitivityResult], folder: Path) -> None:

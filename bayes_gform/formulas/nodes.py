@@ -105,15 +105,35 @@ STEP = Node("step")
 FIRST = Node("first")
 
 
+def _any_missing(*operands: Any) -> bool:
+    """A minimum finds NaN in one pass, with no array of its own."""
+    return any(np.isnan(np.min(each, initial=0)) for each in operands)
+
+
+def _unless_missing(truth: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, truth) if _any_missing(a, b) else np.asarray(truth, dtype=float)
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    chosen = np.where(condition != 0, a, b)
+    return (
+        np.where(np.isnan(condition), np.nan, chosen) if _any_missing(condition) else chosen.astype(float, copy=False)
+    )
+
+
 def _comparison(compare: np.ufunc) -> Callable[[Any, Any], Any]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+    return lambda a, b: _unless_missing(compare(a, b), a, b)
 
 
 def _and(a: Any, b: Any) -> Any:
+    if not _any_missing(a, b):
+        return np.asarray((a != 0) & (b != 0), dtype=float)
     return np.where((a == 0) | (b == 0), 0.0, np.where(np.isnan(a) | np.isnan(b), np.nan, 1.0))
 
 
 def _or(a: Any, b: Any) -> Any:
+    if not _any_missing(a, b):
+        return np.asarray((a != 0) | (b != 0), dtype=float)
     return np.where((np.abs(a) > 0) | (np.abs(b) > 0), 1.0, np.where(np.isnan(a) | np.isnan(b), np.nan, 0.0))
 
 
@@ -134,7 +154,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "eq": _comparison(np.equal),
     "and": _and,
     "or": _or,
-    "where": lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c != 0, a, b)),
+    "where": _where,
     "missing": lambda x: np.isnan(x) * 1.0,
     "log": np.log,
     "exp": np.exp,

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 import matplotlib as mpl
 import pandas as pd
@@ -135,6 +135,13 @@ def _forest(view: View, outcome: Outcome) -> Picture:
 
 
 @_house_style()
+def rehearse() -> None:
+    """Load the fonts and the image writers ahead of their use."""
+    _picture(ax := _sheet(), {}, "")
+    FigureCanvasAgg(cast(Figure, ax.figure)).print_png(io.BytesIO(), pil_kwargs={"compress_level": 0})
+
+
+@_house_style()
 def result_pictures(view: View) -> list[Picture]:
     chief, count, ax, pictures = view.outcomes[0], len(view.regimes), _sheet(), []
     for outcome in view.outcomes[:_MOST_OUTCOMES]:
@@ -164,7 +171,7 @@ def natural_course_pictures(view: View) -> list[Picture]:
 
 
 @_house_style()
-def write_risk_png(view: View, path: Path) -> None:
+def write_risk_png(view: View, path: Path | BinaryIO) -> None:
     """A panel for each event, over a shared legend. Without events, the chief outcome."""
     outcomes = view.events[:_MOST_OUTCOMES] or view.outcomes[:1]
     columns = min(len(outcomes), 2)
