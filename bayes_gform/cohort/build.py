@@ -12,7 +12,7 @@ from bayes_gform import limits
 from bayes_gform.cohort import layouts
 from bayes_gform.cohort.cohort import Cohort, encode
 from bayes_gform.cohort.dating import dates_to_numbers
-from bayes_gform.cohort.gates import last_step
+from bayes_gform.cohort.horizon import extrapolation_warnings, last_step
 from bayes_gform.cohort.mentions import mentioned, names_outside_regimes, through_derived
 from bayes_gform.cohort.reading import read_table
 from bayes_gform.cohort.table import Table
@@ -106,6 +106,7 @@ def _build(study: StudySpec, table: Table) -> Cohort:
         cohort = cohort.take(~cohort.history.holds(stopped))
     if data.layout == "periods":
         cohort = replace(cohort, grid=cohort.grid[: cohort.history.step.max() + 1])
+        cohort = replace(cohort, warnings=(*cohort.warnings, *extrapolation_warnings(study, cohort)))
     elif (seen := cohort.history.step.max()) < last_step(study, cohort):
         cohort = cohort.noting(f"Nobody is followed beyond {data.time} {cohort.grid[seen]:g}; later times extrapolate.")
     return replace(cohort, scope=cohort.scope.extended(_with_references(study, cohort)))

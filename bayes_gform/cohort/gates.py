@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.cohort.horizon import last_step
 from bayes_gform.errors import StudyError
 from bayes_gform.formulas.nodes import FIRST, NA, ONE, STEP, ZERO, Node, apply, is_true, lag, var, where
 from bayes_gform.formulas.scope import Value, coerce
@@ -42,16 +43,6 @@ def build_gates(study: StudySpec, cohort: Cohort) -> list[Gate]:
     return list(gates.values())
 
 
-def last_step(study: StudySpec, cohort: Cohort) -> int:
-    """The last interval that is simulated."""
-    horizon, grid = study.simulation.horizon, cohort.grid
-    if horizon is not None and not grid[0] <= horizon <= grid[-1]:
-        raise StudyError(
-            f"The horizon {horizon:g} is outside the data's times, which run from {grid[0]:g} to {grid[-1]:g}."
-        )
-    return len(grid) - 1 if horizon is None else int((grid <= horizon).sum()) - 1
-
-
 def _stated_otherwise(expression: str, like: Value, cohort: Cohort, place: str) -> Node:
     value = cohort.scope.value(expression, place)
     try:
@@ -71,6 +62,11 @@ def _gate(model: Model, cohort: Cohort, reached: Node, last: int) -> Gate:
     if model.at == "end":
         if last < len(cohort.grid) - 1:
             raise StudyError(f"'{model.name}' is measured at the end, after the horizon. Remove the horizon.")
+        if last >= len(cohort.grid):
+            raise StudyError(
+                f"'{model.name}' is measured once, at {cohort.time_name} {cohort.grid[-1]:g}, so its model says "
+                "nothing of a later time. Remove the horizon."
+            )
         return Gate(model, reached, STEP.equals(last) & applies, where(STEP.equals(last), stated, NA) if stated else NA)
     before = lag(value.node, value.reference or 0)
     otherwise = stated or before

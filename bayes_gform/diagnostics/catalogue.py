@@ -59,9 +59,10 @@ CHECKS: dict[str, tuple[str, str]] = {
     ),
     "weighting": (
         "Inverse-probability-weighted estimates",
-        "The same regimes at the last reported time, estimated from the people who followed them, weighted by the "
-        "treatment and censoring models. This uses none of the covariate or outcome models, so agreement with the "
-        "g-formula is evidence for both sets. Both columns are of outcomes as they would be recorded.",
+        "The same regimes at the last reported time, or where the data end if that is earlier, estimated from the "
+        "people who followed them, weighted by the treatment and censoring models. This uses none of the covariate or "
+        "outcome models, so agreement with the g-formula is evidence for both sets. Both columns are of outcomes as "
+        "they would be recorded.",
     ),
     "weights": (
         "The weights behind those estimates",

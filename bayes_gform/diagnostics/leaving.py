@@ -34,7 +34,8 @@ _PATHS = 10_000
 
 
 def _could_leave(problem: Problem, steps: int) -> Node:
-    rows = (STEP >= 0) & (steps - 1 > STEP)
+    # To be followed to the end of the data is not to leave early, however far the simulation goes on.
+    rows = (STEP >= 0) & (min(steps, len(problem.cohort.grid)) - 1 > STEP)
     for model in (model for model in problem.study.models if model.ends_follow_up):
         rows = rows & ~is_true(var(model.name))
     return rows

@@ -36,7 +36,7 @@ def positivity(source: DrawSource) -> Verdict:
     for strategy in simulator.strategies:
         course = Course(problem, strategy)
         try:
-            followers = _followers(course, len(simulator.timeline.times))
+            followers = _followers(course, min(len(simulator.timeline.times), len(problem.cohort.grid)))
         except NotInDataError as reason:
             followers = dict.fromkeys(("people_followed", "events_followed", "followed_at_end"), np.nan)
             notes.append(f"Nobody can be counted as following the regime '{strategy.name}': {reason}.")

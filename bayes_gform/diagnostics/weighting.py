@@ -131,6 +131,10 @@ def _doubt(quality: dict[str, float]) -> str:
 def weighting(record: Record, source: DrawSource, workers: Workers) -> Verdict:
     simulator = source.simulator
     problem, last, time = simulator.problem, int(simulator.timeline.reported[-1]), record.about["times"][-1]
+    if last >= len(problem.cohort.grid):
+        # Weights cannot reach past the data, so the two are compared where the data end.
+        last = int(simulator.timeline.kept[simulator.timeline.kept < len(problem.cohort.grid)][-1])
+        time = float(simulator.timeline.times[last])
     weigher = _Weigher(Observed(problem, last + 1, central_coefficients(source)))
     simulated = as_recorded(record, source, simulator.strategies, workers)
     medians = np.median(simulated.values[..., np.searchsorted(simulator.timeline.kept, last)], axis=0)

@@ -21,7 +21,10 @@ from bayes_gform.study.priors import Prior
 
 @dataclass(frozen=True)
 class Setting:
-    """A model's place in a cohort: its fitted rows (a mask), terms and strata, and every model's gate."""
+    """A model's place in a cohort: its fitted rows (a mask), terms and strata, and every model's gate.
+
+    ``times`` are the cohort's, and then any that are simulated after them.
+    """
 
     gate: Gate
     cohort: Cohort
@@ -30,6 +33,7 @@ class Setting:
     strata: tuple[Column, ...]
     guards: tuple[Guard, ...]
     gates: tuple[Gate, ...]
+    times: np.ndarray
 
     def observed(self, node: Node | None = None) -> np.ndarray:
         return self.cohort.history.value(node or var(self.gate.model.name))[self.rows]

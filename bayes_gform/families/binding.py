@@ -8,7 +8,8 @@ import numpy as np
 from bayes_gform import limits
 from bayes_gform.cohort import checks
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.cohort.gates import Gate, build_gates, last_step
+from bayes_gform.cohort.gates import Gate, build_gates
+from bayes_gform.cohort.horizon import extended_grid, last_step
 from bayes_gform.errors import DataError, GformError, StudyError, first_few, raise_together, suggest
 from bayes_gform.families.base import Family, Setting, build_terms
 from bayes_gform.families.binary import Binary
@@ -22,7 +23,8 @@ from bayes_gform.families.ordinal import Ordinal
 from bayes_gform.families.regression import UNSTRATIFIED, label_key
 from bayes_gform.families.student_t import StudentT
 from bayes_gform.families.truncated_normal import TruncatedNormal
-from bayes_gform.formulas.nodes import FIRST, STEP, Node, apply, is_true, var
+from bayes_gform.formulas.history import single_person
+from bayes_gform.formulas.nodes import FIRST, STEP, Node, apply, is_true, var, variables
 from bayes_gform.formulas.terms import Column, Guard, distinct_codes, level_guard
 from bayes_gform.study.model import Model
 from bayes_gform.study.spec import StudySpec
@@ -126,7 +128,10 @@ def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int)
             f"The model for '{model.name}' has {rows.sum():,} rows and {width:,} columns, and the limit is "
             f"{limits.DESIGN_CELLS:,} cells. Use a longer step, or fewer terms."
         )
-    family = FAMILIES[model.family](Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates))
+    times = extended_grid(study, cohort)
+    setting = Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates, times)
+    family = FAMILIES[model.family](setting)
+    _check_later_times(cohort, family, times)
     if isinstance(family, Censoring) and family.death_predictors:
         _check_inputs(study, cohort, [predictor.node for predictor in family.death_predictors], index, place)
     _check_term_priors(family)
@@ -144,6 +149,28 @@ def _check_inputs(study: StudySpec, cohort: Cohort, roots: Sequence[Node], index
     known = [each.name for each in study.models].index(model.of) + 1 if model.of else index
     raise_together(checks.future_faults(study, cohort, roots, known, not model.starts_observed, place), StudyError)
     raise_together(checks.unmodelled_faults(study, cohort, roots, place))
+
+
+def _check_later_times(cohort: Cohort, family: Family, times: np.ndarray) -> None:
+    """A level or stratum of time that only the horizon reaches would stop the simulation, so it stops the fit."""
+    guards, name = family.guards, cohort.time_name
+    if isinstance(family, Censoring):
+        # Censoring is abolished, so its model is simulated only for the deaths among the lost.
+        guards = (*guards, *family.death_guards) if family.death_predictors else ()
+    if len(times) == len(cohort.grid) or not guards:
+        return
+    # With all else missing, a condition is 0 only where the time alone rules it out.
+    unknown = {each: np.full(len(times), np.nan) for each in variables(family.gate.applies) if each != name}
+    clock = single_person(name, times).with_columns(unknown)
+    needed = (clock.step >= len(cohort.grid)) & (clock.value(family.gate.applies) != 0)
+    for guard in (guard for guard in guards if variables(guard.probe) == [name]):
+        if (unseen := needed & np.isnan(clock.value(guard.probe))).any():
+            raise StudyError(
+                f"The model for '{family.name}' has no coefficients for {name} "
+                f"{first_few([f'{time:g}' for time in times[unseen]], 3)}, after the data's last time, because it "
+                f"takes {name} as categories or strata. Use a trend such as rcs({name}, 3), hold the last level with "
+                f"min({name}, {cohort.grid[-1]:g}) in place of {name}, or shorten the horizon."
+            )
 
 
 def _strata(study: StudySpec, cohort: Cohort, gate: Gate, rows: np.ndarray) -> tuple[tuple[Column, ...], list[Guard]]:

@@ -142,7 +142,7 @@ class Censoring(Binary):
         return self._level(columns, offset, "logit")
 
     def _by_ratio(self, setting: Setting, dead: Dead, groups: Mapping[str, Node]) -> Predictor:
-        history, steps = setting.cohort.history, len(setting.cohort.grid)
+        history, steps = setting.cohort.history, len(setting.times)
         event = next(gate for gate in setting.gates if gate.model.name == dead.event)
         offset = ZERO
         for member in groups.values():

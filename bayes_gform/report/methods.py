@@ -31,6 +31,8 @@ def assumptions(view: View) -> list[str]:
         "Apart from what is stated here, leaving follow-up tells nothing about the outcome, given the modelled past. "
         "The estimates are for a world in which nobody is censored.",
     ]
+    if view.extrapolates_from is not None:
+        lines.append(f"The models go on holding after {view.at(view.extrapolates_from)}, where the data end.")
     if len(view.events) > 1:
         names = listed(each.variable for each in reversed(view.events))
         lines.append(f"The events {names} compete. A regime can lower one risk by raising another.")
@@ -110,6 +112,8 @@ def methods_paragraph(view: View) -> str:
         f"For each regime{' and draw' * (not view.record.is_point)} we simulated {about['paths']:,} histories from the "
         f"observed baseline values to {view.at(view.times[-1].item())}, without censoring."
     )
+    if view.extrapolates_from is not None:
+        lines.append(f"Estimates after {view.at(view.extrapolates_from)} extrapolate the models beyond the data.")
     if "weights" in view.study["data"]:
         lines.append(f"People were weighted to the target population by {view.study['data']['weights']}.")
     lines += _intervals(view)

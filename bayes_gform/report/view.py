@@ -46,6 +46,12 @@ class View:
         return [keys | found for keys, found in zip(self.study["model"], self.about["models"], strict=True)]
 
     @property
+    def extrapolates_from(self) -> float | None:
+        """The data's last time, if the simulation goes past it."""
+        last = self.about["cohort"]["last_time"]
+        return last if self.times[-1] > last else None
+
+    @property
     def events(self) -> list[Outcome]:
         """The last in the models' order comes first: competing events are put before the event of interest."""
         return [self.outcome(model["name"]) for model in reversed(self.models) if model["family"] == "event"]

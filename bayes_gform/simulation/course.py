@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bayes_gform.cohort import checks
+from bayes_gform.cohort.horizon import later_times
 from bayes_gform.cohort.mentions import analysed, through_derived
 from bayes_gform.errors import StudyError, raise_together
 from bayes_gform.families.base import Family
@@ -41,7 +42,7 @@ class Course:
         targets = dict.fromkeys(target for rule in strategy.rules for target in rule.targets)
         self.rules = {
             target: [
-                BoundRule(strategy, index, target, cohort)
+                BoundRule(strategy, index, target, cohort, later_times(study, cohort))
                 for index, rule in enumerate(strategy.rules)
                 if target in rule.targets
             ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort, decode
 from bayes_gform.errors import StudyError
+from bayes_gform.formulas.history import single_person
 from bayes_gform.formulas.nodes import FIRST, ONE, Node, const, current_variables, is_true, lag, rebuild, var, where
 from bayes_gform.formulas.scope import Scope, Value, coerce
 from bayes_gform.study.priors import FROM_PYTHON
@@ -53,7 +54,8 @@ def with_current(node: Node, name: str, value: Node) -> Node:
 class BoundRule:
     """One rule for one variable. ``inputs`` are its expressions as written, for checking their order in time."""
 
-    def __init__(self, strategy: Strategy, index: int, target: str, cohort: Cohort) -> None:
+    def __init__(self, strategy: Strategy, index: int, target: str, cohort: Cohort, later: np.ndarray) -> None:
+        """``later`` are the times that are simulated after the cohort's last."""
         rule = self.rule = strategy.rules[index]
         self.index, self.target, self.place = index, target, f"the regime '{strategy.name}'"
         parameters = {name: Value(const(value)) for name, value in strategy.parameters}
@@ -68,7 +70,7 @@ class BoundRule:
         self.in_span = (ONE if rule.start is None else time >= rule.start) & (
             ONE if rule.stop is None else time <= rule.stop
         )
-        if not cohort.history.holds(self.in_span).any():
+        if not any(each.holds(self.in_span).any() for each in (cohort.history, single_person(cohort.time_name, later))):
             raise StudyError(f"In {self.place}, no time lies between 'start' and 'stop'.")
         self.condition = self.value = ONE
         if rule.when is not None and rule.initiate in (None, target):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.cohort.gates import last_step
+from bayes_gform.cohort.horizon import extended_grid, last_step
 from bayes_gform.errors import StudyError, first_few
 from bayes_gform.study.spec import StudySpec
 
@@ -26,7 +26,7 @@ class Timeline:
 
     @classmethod
     def of(cls, study: StudySpec, cohort: Cohort) -> "Timeline":
-        grid, steps = cohort.grid, last_step(study, cohort) + 1
+        grid, steps = extended_grid(study, cohort), last_step(study, cohort) + 1
         times = grid[:steps]
         kept = reported = np.arange(steps)
         if study.report.times is not None:

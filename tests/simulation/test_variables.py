@@ -181,7 +181,7 @@ def test_a_runaway_draw_names_its_model():
         ({"report": {"groups": {"dead": "Y"}}}, "'Y' is not known at baseline"),
         ({"report": {"times": [2.5]}}, "2.5, which is not among the simulated times"),
         ({"report": {"hazard_ratio": {"cuts": [7]}}}, "a period with no time in it"),
-        ({"simulation": {"horizon": 9}}, "horizon 9 is outside"),
+        ({"simulation": {"horizon": -1}}, "horizon -1 is outside"),
         ({"data": {"weights": "W - 1"}}, "'weights' must be a number of 0 or more.*person 0"),
         ({"data": {"weights": "t + 1"}}, "'weights' is one number a person"),
         ({"data": {"columns": {"B": "baseline(A)"}}, "measures": [{"name": "m", "mean": "B"}]}, "Move 'B' to .derived"),

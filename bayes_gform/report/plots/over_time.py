@@ -36,12 +36,14 @@ def curves(
     bands = (is_lone or len(names) <= MOST_BANDS) if bands is None else bands
     # At a single time the regimes stand side by side, or their bars would hide one another.
     shifts = (np.arange(len(names)) - (len(names) - 1) / 2) / len(names) * is_lone
-    legend = {}
+    legend: dict[str, Any] = {}
     for index, name in enumerate(names):
         row = canvas.scaled(cell(columns, index, 0), 1 if contrast == "ratio" else outcome.factor)
         line = canvas.curve(ax, view.times + shifts[index], row, canvas.regime_style(name, view.regimes), bands)
         legend[name if reference is None else f"{name} vs {reference}"] = line
     canvas.time_ticks(ax, view.times)
+    if view.extrapolates_from is not None:
+        legend["beyond the data"] = ax.axvspan(view.extrapolates_from, view.times[-1], color="0.94", zorder=0)
     if is_lone:
         (time,) = view.times[known]
         ax.set(xticks=[time], xlim=(time - 0.8, time + 0.8))
