@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from bayes_gform.formulas.nodes import ELEMENTWISE, HISTORY_OPS, Node, walk
+from bayes_gform.formulas.nodes import ELEMENTWISE, HISTORY_OPS, PREBASELINE, Node, walk
 
 # Each running function's next value, from its last value and its argument.
 _RUNNING: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -19,7 +19,8 @@ _RUNNING: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 class History:
     """Columns sorted by person and then time, with no gaps.
 
-    ``step`` is each row's interval: 0 at baseline. Rows with a negative step come before baseline, and feed lags alone.
+    ``step`` is each row's interval: 0 at baseline. Rows with a negative step come before baseline. They feed lags, and
+    the running functions that ask for them.
     """
 
     def __init__(self, columns: Mapping[str, np.ndarray], person: np.ndarray, step: np.ndarray) -> None:
@@ -101,7 +102,7 @@ class History:
                 return np.where(self.starts_person, args[1], np.roll(x, 1))
             if node.op == "baseline":
                 return x[self.baseline_rows][self.person]
-            return self._running(_RUNNING[node.op], x)
+            return self._running(_RUNNING[node.op], x, node.value == PREBASELINE)
         match node.op:
             case "const":
                 return np.asarray(node.value)
@@ -115,11 +116,14 @@ class History:
                 return np.asarray(node.value)[np.maximum(self.step, 0)]
         raise NotImplementedError(f"{node.op} exists only in the simulation")
 
-    def _running(self, advance: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    def _running(
+        self, advance: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, prebaseline: bool
+    ) -> np.ndarray:
         # Interval by interval, as the simulator does it, so that both round alike and nothing crosses between people.
         running = np.zeros(len(self))
-        for step, rows in enumerate(self.rows_by_step):
-            running[rows] = advance(running[rows - 1] if step else np.zeros(len(rows)), x[rows])
+        earlier = [np.flatnonzero(self.step == step) for step in range(self.step.min(), 0)] if prebaseline else []
+        for rows in [*earlier, *self.rows_by_step]:
+            running[rows] = advance(np.where(self.starts_person[rows], 0.0, running[rows - 1]), x[rows])
         return running
 
 

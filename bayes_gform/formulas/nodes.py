@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 HISTORY_OPS = ("lag", "baseline", "cumsum", "ever", "since")
+PREBASELINE = "prebaseline"
+"""The ``value`` of a cumsum, ever or since that starts at a person's first row, and not at baseline."""
 
 
 class Node:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from bayes_gform import limits
 from bayes_gform.errors import StudyError, suggest
 from bayes_gform.formulas import syntax
-from bayes_gform.formulas.nodes import NA, ONE, Node, apply, combine, const, lag, walk, where
+from bayes_gform.formulas.nodes import NA, ONE, PREBASELINE, Node, apply, combine, const, lag, walk, where
 
 EXITED = "<exited>"
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
@@ -200,6 +200,8 @@ class Scope:
             return self.values[EXITED]
         if name == "lag":
             return self._lag(given)
+        if name in ("cumsum", "cummean", "ever", "since"):
+            return Value(self._running(name, given))
         if name == "where":
             return self._where(self.numeric(given["c"], "where()"), self.bind(given["a"]), self.bind(given["b"]))
         if name in ("baseline", "missing"):
@@ -212,9 +214,19 @@ class Scope:
             self._random_calls += 1
             chance = where((args[0] >= 0) & (args[0] <= 1), args[0], NA)
             return Value(Node("uniform", value=f"{self.stream} {self._random_calls}") < chance)
+        return Value(apply(name, *args))
+
+    def _running(self, name: str, given: Mapping[str, ast.expr]) -> Node:
+        x, flag = self.numeric(given[syntax.FUNCTIONS[name][0][0]], f"{name}()"), given.get("prebaseline")
+        # A number is refused, since cummean(x, 1) reads as a window or a lag.
+        if flag is not None and not (isinstance(flag, ast.Constant) and isinstance(flag.value, bool)):
+            raise StudyError(f"{name}()'s second argument is prebaseline=true or prebaseline=false.")
+        start = PREBASELINE if isinstance(flag, ast.Constant) and flag.value else None
+        if start and any(node.op == "uniform" for node in walk([x])):
+            raise StudyError(f"bernoulli() has no value before baseline, so it cannot go in {name}(prebaseline=true).")
         if name == "cummean":
-            return Value(Node("cumsum", args) / apply("max", Node("cumsum", (ONE,)), 1))
-        return Value(Node(name, args) if name in ("cumsum", "ever", "since") else apply(name, *args))
+            return Node("cumsum", (x,), start) / apply("max", Node("cumsum", (ONE,), start), 1)
+        return Node(name, (x,), start)
 
     def _where(self, condition: Node, then: Value, otherwise: Value) -> Value:
         node = where(condition, then.node, otherwise.node)

@@ -12,8 +12,9 @@ from bayes_gform.errors import StudyError, suggest
 
 # Each function's parameters, and how many of them are needed.
 FUNCTIONS: dict[str, tuple[tuple[str, ...], int]] = {
-    **dict.fromkeys(("log", "exp", "sqrt", "abs", "missing", "baseline", "cumsum", "cummean"), (("x",), 1)),
-    **dict.fromkeys(("ever", "since"), (("c",), 1)),
+    **dict.fromkeys(("log", "exp", "sqrt", "abs", "missing", "baseline"), (("x",), 1)),
+    **dict.fromkeys(("cumsum", "cummean"), (("x", "prebaseline"), 1)),
+    **dict.fromkeys(("ever", "since"), (("c", "prebaseline"), 1)),
     **dict.fromkeys(("min", "max"), (("a", "b"), 2)),
     "where": (("c", "a", "b"), 3),
     "lag": (("x", "n", "fill"), 1),

@@ -15,6 +15,7 @@ from bayes_gform.formulas.nodes import (
     ELEMENTWISE,
     HISTORY_OPS,
     ONE,
+    PREBASELINE,
     ZERO,
     Node,
     apply,
@@ -26,7 +27,7 @@ from bayes_gform.formulas.nodes import (
     where,
 )
 from bayes_gform.simulation.course import Course, observed
-from bayes_gform.simulation.rules import unrolled
+from bayes_gform.simulation.rules import advanced, unrolled
 
 _DATA_OPS = {*ELEMENTWISE, *HISTORY_OPS, "const", "var", "step", "first", "by_step"}
 _MOST_EXPANDED = 64
@@ -56,7 +57,8 @@ class Lowering:
         self.course, self.steps = course, len(times)
         cohort = course.problem.cohort
         self.clock = single_person(cohort.time_name, times)
-        self.has_past = bool((cohort.history.step < 0).any())
+        self.earlier_rows = -int(cohort.history.step.min())
+        self.has_past = self.earlier_rows > 0
         self.first, self.later = Phase(True), Phase(False)
         self.states: dict[Node, None] = {}
         self._kinds: dict[Node, str] = {}
@@ -104,7 +106,8 @@ class Lowering:
         kinds = {self._kinds[arg] for arg in node.args} - {"const"}
         if node.op in ELEMENTWISE:
             return kinds.pop() if len(kinds) == 1 else "path"
-        if node.op in HISTORY_OPS and kinds <= {"time"} and not (node.op == "lag" and self.has_past):
+        reads_past = self.has_past and (node.op == "lag" or node.value == PREBASELINE)
+        if node.op in HISTORY_OPS and kinds <= {"time"} and not reads_past:
             return "time"
         if node.op == "baseline" and _is_in_data(node):
             drawn = set(variables(node)) & set(self.course.definitions)
@@ -142,8 +145,14 @@ class Lowering:
             return where(observed(_lagged(ONE, rows + 1)), self._earlier(node.args[0], rows + 1), fill)
         if node.op == "baseline":
             return self.lower(node, self.first)
-        if node.op in ELEMENTWISE and any(each.op == "baseline" for each in walk([node])):
+        uses_first_values = any(each.op == "baseline" for each in walk([node]))
+        if node.op in ELEMENTWISE and uses_first_values:
             return rebuild(node, [self._earlier(arg, rows) for arg in node.args])
+        if node.value == PREBASELINE and uses_first_values:
+            value = ZERO
+            for back in range(self.earlier_rows, rows - 1, -1):
+                value = where(observed(_lagged(ONE, back)), advanced(node, value, self._earlier(node.args[0], back)), 0)
+            return value
         return node if node.op == "const" else observed(_lagged(node, rows))
 
     def _timed(self, node: Node, phase: Phase) -> Node:

@@ -8,7 +8,19 @@ import numpy as np
 from bayes_gform.cohort.cohort import Cohort, decode
 from bayes_gform.errors import StudyError
 from bayes_gform.formulas.history import single_person
-from bayes_gform.formulas.nodes import FIRST, ONE, Node, const, current_variables, is_true, lag, rebuild, var, where
+from bayes_gform.formulas.nodes import (
+    FIRST,
+    ONE,
+    PREBASELINE,
+    Node,
+    const,
+    current_variables,
+    is_true,
+    lag,
+    rebuild,
+    var,
+    where,
+)
 from bayes_gform.formulas.scope import Scope, Value, coerce
 from bayes_gform.study.priors import FROM_PYTHON
 from bayes_gform.study.regime import Strategy, function_inputs
@@ -21,7 +33,11 @@ def previous(x: Node) -> Node:
 
 def unrolled(node: Node, now: Node) -> Node:
     """A running function from its value in the last interval and its argument ``now``."""
-    before = previous(node)
+    return advanced(node, lag(node) if node.value == PREBASELINE else previous(node), now)
+
+
+def advanced(node: Node, before: Node, now: Node) -> Node:
+    """A running function one row on from the value ``before``."""
     match node.op:
         case "cumsum":
             return before + now

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 _TOTAL = [
     *(f"({{0}} {op} {{1}})" for op in ("+", "-", "*", "<", "<=", ">", ">=", "==", "!=", "and", "or")),
     *(f"{name}({{0}})" for name in ("lag", "baseline", "cumsum", "cummean", "ever", "since", "abs", "missing")),
+    *(f"{name}({{0}}, prebaseline=true)" for name in ("cumsum", "cummean", "ever", "since")),
     "lag({0}, 2)",
     "lag({0}, fill='first')",
     "lag({0}, 3, fill='first')",

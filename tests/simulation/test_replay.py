@@ -75,3 +75,10 @@ def test_random_terms_replay(terms, start, by):
 def test_common_terms_replay(start):
     terms = ["lag(X, 2)", "lag(X, 3, fill='first')", "lag(cummean(X))", "cumsum(A):t", "since(A)", "lag(ever(X > 1))"]
     assert_replays([*terms, "baseline(X):lag(G)", "lag(t)", "lag(W)", "cumsum(lag(A, 2))", "baseline(lag(X))"], start)
+
+
+@pytest.mark.parametrize("start", [0, 3])
+def test_terms_that_count_the_rows_before_baseline_replay(start):
+    inner = ["cummean(X", "cumsum(W", "cumsum(t", "since(A", "ever(X > 1", "cummean(lag(A, 2, fill='first')"]
+    terms = [f"{each}, prebaseline=true)" for each in inner]
+    assert_replays([*terms, f"lag({terms[0]}, 2)", f"baseline({terms[3]})", f"cumsum({terms[0]})"], start)
