@@ -9,6 +9,8 @@ from bayes_gform.diagnostics.adherence import Adherence, NotInDataError, differs
 from bayes_gform.diagnostics.predictions import first_set_draws
 from bayes_gform.diagnostics.verdict import Verdict, spaced
 from bayes_gform.errors import first_few
+from bayes_gform.families.binary import Binary
+from bayes_gform.families.binary_links import LogBinomial
 from bayes_gform.families.continuous import Continuous
 from bayes_gform.formulas.nodes import FIRST, ONE, Node, combine, is_true, var
 from bayes_gform.inference.problem import Problem
@@ -22,6 +24,7 @@ from bayes_gform.simulation.runner import Runner
 FEWEST_FOLLOWERS = 10
 FEWEST_EVENTS = 5
 MOST_OUTSIDE = 0.05
+MOST_CAPPED = 0.001
 _DRAWS = 8
 _PATHS = 4000
 _MOST_BLOCKS = 20_000 // LANES
@@ -33,6 +36,7 @@ Fraction = tuple[Tally, Tally]
 def positivity(source: DrawSource) -> Verdict:
     simulator = source.simulator
     problem, support, outside, notes = simulator.problem, [], [], []
+    capped: list[str] = []
     for strategy in simulator.strategies:
         course = Course(problem, strategy)
         try:
@@ -44,10 +48,20 @@ def positivity(source: DrawSource) -> Verdict:
         intervened = {f"share_of_{what}_intervened": shares.get((what, ""), 0.0) for what in ("people", "person_time")}
         is_dose = any(_is_continuous(problem, name) for name in course.rules)
         support.append({"regime": strategy.name, **followers, **intervened, "is_dose": is_dose})
-        for name in dict.fromkeys(name for _, name in shares if name):
+        capped += [
+            f"{share:.1%} of those of '{name}' under '{strategy.name}'"
+            for (kind, name), share in shares.items()
+            if kind == "capped" and share > MOST_CAPPED
+        ]
+        for name in dict.fromkeys(name for kind, name in shares if name and kind != "capped"):
             kinds = {f"share_{kind}": shares.get((kind, name), np.nan) for kind in ("clipped", "set_outside_range")}
             outside.append({"regime": strategy.name, "variable": name, **kinds})
     table, warnings = _judged_support(pd.DataFrame(support))
+    if capped:
+        warnings.append(
+            f"The log link would take some simulated probabilities to 1 or above, and they are held just under it: "
+            f"{first_few(capped, 3)}. Its risk ratios cannot hold there. Use another link."
+        )
     ranges = pd.DataFrame(outside, columns=["regime", "variable", "share_clipped", "share_set_outside_range"])
     ranges["flagged"] = (ranges["share_clipped"] > MOST_OUTSIDE) | (ranges["share_set_outside_range"] > MOST_OUTSIDE)
     return Verdict({"positivity": table, "extrapolation": ranges}, [*warnings, *_range_warnings(ranges)], notes)
@@ -78,6 +92,11 @@ def _is_continuous(problem: Problem, name: str) -> bool:
     history = problem.cohort.history
     values = np.unique(history.columns[name][history.baseline_rows])
     return not problem.cohort.scope.lookup(name).is_text and len(values) > _FEW_VALUES
+
+
+def _is_simulated(course: Course, family: Binary) -> bool:
+    is_abolished = family.model.family == "censoring" and family.model.dead is None
+    return not (is_abolished or family.name in course.strategy.prevent)
 
 
 def _fractions(course: Course) -> dict[tuple[str, str], Fraction]:
@@ -111,6 +130,9 @@ def _fractions(course: Course) -> dict[tuple[str, str], Fraction]:
                 drawn = drawn & ~differs(var(family.name), course.natural[family.name])
             clipped = ~family.clipped(raw).equals(raw)
             fractions["clipped", family.name] = fraction(clipped, drawn, survival.before[family.name])
+        elif isinstance(family, Binary) and family.model.link == "log" and _is_simulated(course, family):
+            bent = family.probability() > LogBinomial.TOP
+            fractions["capped", family.name] = fraction(bent, family.gate.applies, survival.before[family.name])
     return fractions
 
 

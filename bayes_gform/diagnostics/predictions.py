@@ -48,5 +48,5 @@ def staying_weight(family: Family, cohort: Cohort, coefficients: Coefficients) -
     history = cohort.history
     rows = np.flatnonzero(history.holds(family.gate.fitted & ~family.value.node))
     weight = np.ones(len(history))
-    weight[rows] += np.exp(predict(family.regressions[0], cohort, rows, coefficients).sum(axis=0))
+    weight[rows] = 1 / level_probabilities(family.regressions[0], 1, cohort, rows, coefficients)[0]
     return weight

@@ -25,8 +25,9 @@ class Replicates:
         self.observed = self.cohort.history.value(var(family.name))[self.rows]
 
     def predicted(self, coefficients: Coefficients) -> np.ndarray:
-        """The first linear predictor, which ranks the rows from low to high."""
-        return predict(self.family.regressions[0], self.cohort, self.rows, coefficients)[0]
+        """The first linear predictor, with the sign that ranks the rows from low to high."""
+        eta = predict(self.family.regressions[0], self.cohort, self.rows, coefficients)[0]
+        return -eta if self.family.model.link == "inverse" else eta
 
     def draw(self, chosen: np.ndarray, purpose: str = "replicates") -> Iterator[np.ndarray]:
         """One replicate for each chosen draw of the posterior."""

@@ -1,11 +1,12 @@
-"""Logistic regression: the binary, event and censoring families."""
+"""The binary, event and censoring families, which are logistic unless they have another link."""
 
 import numpy as np
 
 from bayes_gform.families.base import Family, Setting
+from bayes_gform.families.binary_links import BINARY_LINKS, LinkedBernoulli
 from bayes_gform.families.likelihood import Density, Likelihood, Objective, Rows, expit, log_expit
-from bayes_gform.families.regression import Regression
-from bayes_gform.formulas.nodes import Node, apply, var
+from bayes_gform.families.regression import Predictor, Regression
+from bayes_gform.formulas.nodes import Node, apply, var, where
 from bayes_gform.study.model import Model
 
 
@@ -55,15 +56,31 @@ class Binary(Family):
     support = "0 or 1"
 
     def describe(self, setting: Setting) -> tuple[Regression, ...]:
-        self.log_odds = self.predictor()
-        return (Regression(self.name, Bernoulli(), (self.log_odds,), self.gate.fitted, (var(self.name),)),)
+        self.link = BINARY_LINKS.get(self.model.link)
+        self.eta = self.predictor() if self.link is None else self._scaled(self.link, setting.observed())
+        return (Regression(self.name, self.link or Bernoulli(), (self.eta,), self.gate.fitted, (var(self.name),)),)
+
+    def _scaled(self, link: LinkedBernoulli, observed: np.ndarray) -> Predictor:
+        """Default priors that say what the logit's do, near the observed share. A rare cauchit's slopes are huge."""
+        level = link.link((observed.sum() + 0.5) / (len(observed) + 1))
+        # One unit of log odds, in the link's units. Near 1 the log link's would shrink to nothing.
+        unit = max(1 / float(link.steepness(np.array(level))), 0.25)
+        reach = unit if self.model.parsed.terms.intercept else float(np.hypot(level, unit))
+        return self.predictor(response_mean=level, response_sd=reach)
 
     @classmethod
     def supports(cls, x: Node, model: Model) -> Node:
         return x.equals(0) | x.equals(1)
 
     def probability(self) -> Node:
-        return apply("expit", self.checked(self.log_odds))
+        eta = self.checked(self.eta)
+        return apply("expit", eta) if self.link is None else self.link.probability(eta)
+
+    def still_zero(self, before: Node) -> Node:
+        """``before``, times the probability of a 0 where the model applies."""
+        if self.link is None:
+            return Node("survive", (before, self.checked(self.eta), self.gate.applies))
+        return before * where(self.gate.applies, 1 - self.probability(), 1)
 
     def draw(self) -> Node:
         return self.noise("uniform") < self.probability()

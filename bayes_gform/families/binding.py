@@ -19,6 +19,7 @@ from bayes_gform.families.counts import NegativeBinomial, Poisson
 from bayes_gform.families.hurdle import Hurdle
 from bayes_gform.families.lost import Censoring
 from bayes_gform.families.normal import Normal
+from bayes_gform.families.normal_links import LinkedNormal
 from bayes_gform.families.ordinal import Ordinal
 from bayes_gform.families.regression import UNSTRATIFIED, label_key
 from bayes_gform.families.student_t import StudentT
@@ -43,6 +44,10 @@ FAMILIES: dict[str, type[Family]] = {
     "censoring": Censoring,
     "cause": Cause,
 }
+
+
+def _kind_of(model: Model) -> type[Family]:
+    return LinkedNormal if model.family == "normal" and model.other_link else FAMILIES[model.family]
 
 
 def bind_models(study: StudySpec, cohort: Cohort, bound: Sequence[Family] = ()) -> tuple[Family, ...]:
@@ -130,7 +135,7 @@ def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int)
         )
     times = extended_grid(study, cohort)
     setting = Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates, times)
-    family = FAMILIES[model.family](setting)
+    family = _kind_of(model)(setting)
     _check_later_times(cohort, family, times)
     if isinstance(family, Censoring) and family.death_predictors:
         _check_inputs(study, cohort, [predictor.node for predictor in family.death_predictors], index, place)

@@ -29,15 +29,24 @@ class Continuous(Family):
                 "Remove its model, check 'when', or use the binary or categorical family."
             )
         centre, spread = float(observed.mean()), float(observed.std())
+        level, unit = self.in_predictor_units(centre, spread)
         # With no intercept the terms must carry the response's level too, so their priors have to reach that far.
-        reach = spread if self.model.parsed.terms.intercept else math.hypot(centre, spread)
-        self.location = self.predictor(response_mean=centre, response_sd=reach)
+        reach = unit if self.model.parsed.terms.intercept else math.hypot(level, unit)
+        self.location = self.predictor(response_mean=level, response_sd=reach)
         self.log_sd = self.scalar("sigma", "log", lognormal(spread, 2.5), role="coefficient")
         self.limits = (float(values.min()), float(values.max())) if self.model.clip is True else self.model.clip
         # A root's density has no finite Jacobian at 0, where the draws have a point mass instead.
         of_root = apply("where", x > 0, ZERO - apply("log", response * 2), 0)
         log_jacobian = {None: ZERO, "log": ZERO - response, "sqrt": of_root}[self.transform]
         return Regression(self.name, likelihood, (self.location, self.log_sd, *extra), rows, (response,), log_jacobian)
+
+    def in_predictor_units(self, centre: float, spread: float) -> tuple[float, float]:
+        """The response's mean and standard deviation, as the default priors are to be scaled by them."""
+        return centre, spread
+
+    def mean(self) -> Node:
+        """The centre of the transformed response, given the history."""
+        return self.checked(self.location)
 
     @property
     def transform(self) -> str | None:
@@ -48,7 +57,7 @@ class Continuous(Family):
 
     def from_standard(self, standard: Node) -> Node:
         """The value, on the variable's own scale, that lies so many spreads from the location."""
-        drawn = self.checked(self.location) + apply("exp", self.log_sd.node) * standard
+        drawn = self.mean() + apply("exp", self.log_sd.node) * standard
         if self.transform == "sqrt":
             return apply("hinge2", drawn, 0)
         return apply("exp", drawn) if self.transform == "log" else drawn

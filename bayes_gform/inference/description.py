@@ -47,6 +47,7 @@ def describe_model(problem: Problem, family: Family, method: str = "nuts") -> di
     return {
         "name": model.name,
         "family": model.family,
+        **({"link": model.other_link} if model.other_link else {}),
         "formula": " ".join(model.formula.split()),
         "rows": int(rows.sum()),
         "events": int(history.value(var(model.name))[rows].sum()) if is_binary else None,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gform.errors import first_few
+from bayes_gform.families.binary_links import LinkedBernoulli
 from bayes_gform.families.counts import OverdispersedCounts, PoissonCounts
 from bayes_gform.inference.blocks import Block
 from bayes_gform.inference.mode import Mode
@@ -80,11 +81,24 @@ def separating_terms(block: Block, unpenalised: Mode) -> list[str]:
     if not block.regression.likelihood.can_separate or np.abs(step).max(initial=0) < 1e-3:
         return []
     parts = zip(block.rows.slices, block.rows.designs, strict=True)
-    if max(np.abs(step[part] @ design).max(initial=0) for part, design in parts) < 0.2:
+    steepness = _steepness(block, unpenalised)
+    if max(np.abs(step[part] @ design * steepness).max(initial=0) for part, design in parts) < 0.2:
         return []
     large = np.abs(step) > 0.05 * np.abs(step).max()
     slopes = large & ~block.prior.is_intercept
     return [label for label, chosen in zip(block.labels, slopes if slopes.any() else large, strict=True) if chosen]
+
+
+def _steepness(block: Block, mode: Mode) -> np.ndarray | float:
+    """Where a link's tail is thinner than the logit's, a short step moves the odds as far as a long one would.
+
+    The cap keeps what is left of a step at a true maximum from passing for such a move.
+    """
+    likelihood = block.regression.likelihood
+    if not isinstance(likelihood, LinkedBernoulli):
+        return 1.0
+    with np.errstate(all="ignore"):
+        return np.fmin(np.fmax(likelihood.steepness(block.rows.predictors(mode.x)[0]), 1), 10)
 
 
 def lacks_events(block: Block) -> bool:

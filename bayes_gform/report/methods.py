@@ -1,5 +1,8 @@
 """What a result assumes, and a paragraph on how it was reached."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from bayes_gform.report.design import latent_assumptions
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import counted, exact, listed, percent
@@ -16,6 +19,14 @@ _FAMILIES = {
     "censoring": "pooled logistic, for censoring",
     "cause": "multinomial logistic, for the cause",
 }
+_LINKS = {"probit": "probit", "cloglog": "complementary log-log", "cauchit": "cauchit", "log": "log-binomial"}
+
+
+def _kind(model: Mapping[str, Any]) -> str:
+    words, link = _FAMILIES.get(model["family"], model["family"]), model.get("link")
+    if model["family"] == "normal" and link in ("log", "inverse"):
+        return f"normal, with the {link} link"
+    return words.replace("logistic", _LINKS[link]) if link in _LINKS else words
 
 
 def assumptions(view: View) -> list[str]:
@@ -89,7 +100,7 @@ def methods_paragraph(view: View) -> str:
     about, cohort = view.about, view.about["cohort"]
     others = [f"'{name}'" for name in view.regimes[1:]]
     regimes = listed(["the natural course", *(others if len(others) <= 8 else [f"{len(others)} other regimes"])])
-    models = listed(f"{model['name']} ({_FAMILIES.get(model['family'], model['family'])})" for model in view.models)
+    models = listed(f"{model['name']} ({_kind(model)})" for model in view.models)
     lines = [
         f"We used the {'' if view.record.is_point else 'Bayesian '}parametric g-formula to estimate the "
         f"{view.outcomes[0].name} under {regimes}.",

@@ -62,7 +62,7 @@ def models_table(models: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def model_size(model: Mapping[str, Any]) -> str:
-    parts = [model["family"], counted(model["rows"], "row")]
+    parts = [model["family"], *([f"{model['link']} link"] if "link" in model else []), counted(model["rows"], "row")]
     parts += [] if model["events"] is None else [counted(model["events"], "event")]
     parts += [f"{model['strata']:,} strata"] if model["strata"] > 1 else []
     return ", ".join([*parts, counted(model["coefficients"], "coefficient")])

@@ -93,7 +93,7 @@ class Course:
         key = ("margin", family.name)
         at_start = apply("div", 1, family.noise("lattice"))
         before = where(FIRST, at_start, previous(Node("var", value=key)))
-        margin = Node("survive", (before, family.checked(family.log_odds), family.gate.applies))
+        margin = family.still_zero(before)
         starts = margin < 1
         # A regime can overrule a start, and the next one then needs a fresh number.
         fresh = apply("div", 1, family.noise("uniform"))

@@ -26,7 +26,14 @@ FamilyName = Literal[
 ]
 CONTINUOUS = ("normal", "student_t", "truncated_normal", "hurdle")
 _COVARIATES = ("binary", *CONTINUOUS, "categorical", "ordinal", "poisson", "negative_binomial")
+LinkName = Literal["logit", "probit", "cloglog", "cauchit", "log", "identity", "inverse"]
+# The default comes first.
+_LINKS: dict[str, tuple[LinkName, ...]] = {
+    **dict.fromkeys(("binary", "event", "censoring"), ("logit", "probit", "cloglog", "cauchit", "log")),
+    "normal": ("identity", "log", "inverse"),
+}
 _FAMILIES_OF_KEY = {
+    "link": tuple(_LINKS),
     "absorbing": ("binary",),
     "otherwise": (*_COVARIATES, "event"),
     "at": _COVARIATES,
@@ -55,6 +62,7 @@ class Model(Spec):
 
     formula: str
     family: FamilyName
+    link: LinkName | None = None
     when: Expression | None = None
     otherwise: Expression | None = None
     absorbing: bool = False
@@ -80,6 +88,11 @@ class Model(Spec):
     def name(self) -> str:
         """The modelled variable."""
         return self.parsed.response
+
+    @property
+    def other_link(self) -> str | None:
+        """The link, unless it is the family's default."""
+        return None if self.link is None or self.link == _LINKS[self.family][0] else self.link
 
     @property
     def is_covariate(self) -> bool:
@@ -121,4 +134,18 @@ class Model(Spec):
             raise StudyError("The cause family needs 'of', the event whose causes these are.")
         if self.levels is not None and len(set(self.levels)) < max(len(self.levels), 2):
             raise StudyError("'levels' needs two or more different labels.")
+        return self
+
+    @model_validator(mode="after")
+    def _link_suits_the_model(self) -> Self:
+        if self.link is not None and self.link not in (links := _LINKS[self.family]):
+            raise StudyError(f"The {self.family} family has no {self.link} link. Choose from: {', '.join(links)}.")
+        priors = [prior for prior in (self.prior, *self.term_priors.values()) if prior is not None]
+        if self.link in ("probit", "cauchit", "inverse") and any(prior.kind == "ratio" for prior in priors):
+            raise StudyError(
+                f"Under the {self.link} link, exp() of a coefficient is not a ratio of odds, risks or means, so "
+                "ratio() cannot state its prior. Use normal(m, sd), on the link's scale."
+            )
+        if self.link == "inverse" and not self.parsed.terms.intercept:
+            raise StudyError("The inverse link needs an intercept, to keep its predictor above 0. Remove the '0 +'.")
         return self
