@@ -59,7 +59,7 @@ def _simulate(replicator: Replicator, task: tuple[Sequence[Fitted], int, int]) -
             # Replicates are simulated together, so the culprit is found by taking them one at a time.
             singly = (_simulate(replicator, ([each], paths, repeat)) for each in fine)
             return _joined([*parts, *(singly if len(fine) > 1 else [_failed(error)])])
-        coefficients = [[np.concatenate([*one.draw.coefficients.values()]) for one in sets] for sets in fine]
+        coefficients = [[np.concatenate([[], *one.draw.coefficients.values()]) for one in sets] for sets in fine]
         separated = np.array([any(one.is_separated for one in sets) for sets in fine])
         parts.append(vars(curves) | {"coefficients": np.mean(coefficients, axis=1), "separated": separated})
     return _joined(parts)
@@ -146,7 +146,7 @@ def with_bootstrap(
     replicator = Replicator(simulator, method)
     joined, paths, is_capped = _replicate_all(replicator, replicates, simulations, workers, folder, progress)
     done, naming = len(joined["values"]), Naming.of(problem)
-    columns = np.split(joined["coefficients"], np.cumsum(list(simulator.widths.values()))[:-1], axis=1)
+    columns = np.split(joined["coefficients"], np.cumsum(list(simulator.widths.values()), dtype=int), axis=1)[:-1]
     parameters = {
         key: replace(posterior.parameters[key], values=values)
         for key, values in zip(simulator.widths, columns, strict=True)
