@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_gform import compat
-from bayes_gform.api.preparing import warn
+from bayes_gform.api.preparing import NO_POSTERIOR, warn
 from bayes_gform.api.result import Result
 from bayes_gform.api.sensitivity import SensitivityResult
 from bayes_gform.diagnostics import predictive
@@ -44,6 +44,8 @@ class Fit:
 
     def __init__(self, simulator: Simulator, posterior: Posterior, record: Record | None = None) -> None:
         self._simulator, self._problem, self._posterior = simulator, simulator.problem, posterior
+        if not posterior.is_point:
+            self.study.refuse_learners(NO_POSTERIOR)
         self._options: dict[str, Any] = {"jobs": None, "scheduler": None}
         if record is None:
             record = assembling.fit_record(self._problem, posterior)
@@ -54,6 +56,8 @@ class Fit:
     @classmethod
     def _sample(cls, simulator: Simulator, sampling: Sampling, workers: Workers, progress: bool) -> "Fit":
         check_size(simulator, sampling.shape[0] * sampling.shape[1])
+        if not simulator.problem.regressions:
+            return cls(simulator, Posterior(sampling.method, {}))
         return cls(simulator, fit_problem(simulator.problem, sampling, workers, progress))
 
     @classmethod
@@ -93,7 +97,7 @@ class Fit:
         return compat.inference_data(self._record.groups)
 
     def coefficients(self) -> pd.DataFrame:
-        """The table of ``coefficients.csv``."""
+        """The table of ``coefficients.csv``. A model that is a learner has no rows in it."""
         return tables.coefficients(self._record)
 
     def latent(self) -> pd.DataFrame:
@@ -140,6 +144,7 @@ class Fit:
             The modelled variables to sum over; all by default. A variable that is fitted as ``log(x)`` or ``sqrt(x)``
             has the likelihood of x itself, so that specifications with and without the transformation compare.
         """
+        self.study.refuse_learners("which has no likelihood. Name the other models in 'models'.", self._named(models))
         with serial_algebra():
             by_person = log_likelihood(self._problem, self._posterior, self._named(models))
         return compat.inference_data({**self._record.groups, "log_likelihood": by_person})

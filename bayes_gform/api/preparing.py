@@ -18,6 +18,11 @@ from bayes_gform.workers import serial_algebra
 
 DataSource: TypeAlias = Source | Sequence[Source] | None
 
+NO_POSTERIOR = (
+    "which has no posterior, so the intervals would leave its uncertainty out. "
+    'Use fit(method="map"), and then simulate(bootstrap=200), which trains it again in each replicate.'
+)
+
 
 def prepare(study: StudySpec, data: DataSource, seed: int) -> Simulator:
     """Read the data, bind the models and compile the regimes. The simulator holds the problem."""

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_gform import gallery
-from bayes_gform.api.preparing import DataSource, describe, prepare, warn
-from bayes_gform.inference.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, Sampling
+from bayes_gform.api.preparing import NO_POSTERIOR, DataSource, describe, prepare, warn
+from bayes_gform.errors import OutputError
+from bayes_gform.inference.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, POINT_METHODS, Sampling
 from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.study.loading import read_study_file
 from bayes_gform.study.priors import FROM_PYTHON
@@ -61,7 +62,8 @@ class Study(StudySpec):
         data : DataFrame, path, or a list of them, optional
             In place of the study's file. A list holds sets imputed elsewhere. A frame is never changed.
         method : {"nuts", "laplace", "map", "mle", "prior"}
-            ``map`` and ``mle`` give points. ``prior`` ignores the outcomes, to show what the priors imply.
+            ``map`` and ``mle`` give points, and a study with a learner needs one of them. ``prior`` ignores the
+            outcomes, to show what the priors imply.
         seed : int
             Fixes every random number of the fit and of what follows from it, on any number of cores.
         draws, chains : int
@@ -76,7 +78,10 @@ class Study(StudySpec):
         from bayes_gform.api.fit import Fit
         from bayes_gform.repeats.cluster import open_workers
 
-        sampling, simulator = Sampling(method, draws, chains), prepare(self, data, seed)
+        sampling = Sampling(method, draws, chains)
+        if method not in POINT_METHODS:
+            self.refuse_learners(NO_POSTERIOR)
+        simulator = prepare(self, data, seed)
         with open_workers(jobs, scheduler) as workers:
             fit = Fit._sample(simulator, sampling, workers, progress)
             fit._options = {
@@ -137,6 +142,11 @@ def load_fit(path: str | Path, data: DataSource = None) -> "Fit":
     from bayes_gform.api.result import saved_record
 
     record = saved_record(path)
+    for model in (model for model in record.about["models"] if "learner" in model):
+        raise OutputError(
+            f"The model for '{model['name']}' was a learner, which no file can hold. Fit the study again, with "
+            f"seed={record.about['seed']} for the same learner. Saved results still open with load."
+        )
     asked = _without_python_rules(record.study)
     if asked != record.study:
         warn(["The regimes that were Python functions are not in the file. Give them again to simulate them."])

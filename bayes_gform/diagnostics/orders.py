@@ -41,8 +41,9 @@ def other_orders(record: Record, posterior: Posterior, source: DrawSource, worke
         ]
         formulas += [(label, family.name, family.model.formula) for family in changed]
         merged = posterior
-        if changed:
-            refitted = refit(simulator.problem, [each for family in changed for each in family.regressions])
+        # A learner was trained again as its new formula was bound.
+        if regressions := [each for family in changed for each in family.regressions]:
+            refitted = refit(simulator.problem, regressions)
             warnings += [
                 f"Under the order {label}: {each}" for each in sampler_warnings(assembling.block_table(refitted))
             ]

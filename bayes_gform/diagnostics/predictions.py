@@ -6,12 +6,16 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.families.base import Family
+from bayes_gform.families.learned import Learned
 from bayes_gform.families.regression import Regression
 from bayes_gform.inference.latent import linear_predictors
 from bayes_gform.simulation.draws import DrawSource
 
 Coefficients = Mapping[str, np.ndarray]
 """One value of each predictor's coefficients."""
+
+LEAST_LEARNED_CHANCE = 0.001
+"""A learner can give no chance at all to what then happened, and the weight would be infinite."""
 
 
 def first_set_draws(source: DrawSource) -> np.ndarray:
@@ -43,10 +47,20 @@ def level_probabilities(
     return chances
 
 
+def chances_of_levels(
+    family: Family, levels: int, cohort: Cohort, rows: np.ndarray, coefficients: Coefficients
+) -> np.ndarray:
+    """The same for a family of either kind. A learner's come from the other people among the rows."""
+    if not isinstance(family, Learned):
+        return level_probabilities(family.regressions[0], levels, cohort, rows, coefficients)
+    chances = np.maximum(family.held_out(cohort, rows).predicted.T, LEAST_LEARNED_CHANCE)
+    return chances / chances.sum(axis=0)
+
+
 def staying_weight(family: Family, cohort: Cohort, coefficients: Coefficients) -> np.ndarray:
     """On each row, the inverse of the probability that this censoring or event does not end follow-up there."""
     history = cohort.history
-    rows = np.flatnonzero(history.holds(family.gate.fitted & ~family.value.node))
-    weight = np.ones(len(history))
-    weight[rows] = 1 / level_probabilities(family.regressions[0], 1, cohort, rows, coefficients)[0]
+    rows, weight = np.flatnonzero(history.holds(family.gate.fitted)), np.ones(len(history))
+    stays = ~history.holds(family.value.node)[rows]
+    weight[rows[stays]] = 1 / chances_of_levels(family, 1, cohort, rows, coefficients)[0, stays]
     return weight

@@ -1,5 +1,6 @@
 """Posterior predictive draws: each variable drawn again on its fitted rows, given the observed history."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bayes_gform.diagnostics.predictions import Coefficients, predict
 from bayes_gform.families.base import Family
 from bayes_gform.families.cause import Cause
+from bayes_gform.families.learned import HeldOut, Learned
 from bayes_gform.families.recorded_cause import RecordedCause
 from bayes_gform.formulas.nodes import ELEMENTWISE, Node, rewritten, var, walk
 from bayes_gform.inference.latent import linear_predictors
@@ -24,8 +26,17 @@ class Replicates:
         self.rows = np.flatnonzero(self.cohort.history.holds(family.gate.fitted))
         self.observed = self.cohort.history.value(var(family.name))[self.rows]
 
+    @functools.cached_property
+    def _held_out(self) -> HeldOut:
+        """A learner is judged on people that it did not see, since it can all but memorise the others."""
+        assert isinstance(self.family, Learned)
+        return self.family.held_out(self.cohort, self.rows)
+
     def predicted(self, coefficients: Coefficients) -> np.ndarray:
-        """The first linear predictor, with the sign that ranks the rows from low to high."""
+        """What ranks the rows from low to high: the first linear predictor, or a learner's prediction."""
+        if isinstance(self.family, Learned):
+            predicted = self._held_out.predicted
+            return predicted if predicted.ndim == 1 else predicted[:, 1]
         eta = predict(self.family.regressions[0], self.cohort, self.rows, coefficients)[0]
         return -eta if self.family.model.link == "inverse" else eta
 
@@ -34,6 +45,8 @@ class Replicates:
         rng = generator(self.source.seed, purpose, self.family.name)
         if isinstance(self.family, Cause):
             return self._recorded_causes(self.family, chosen, rng)
+        if isinstance(self.family, Learned):
+            return (self.family.replicate(self._held_out, rng) for _ in chosen)
         return self._from_graph(chosen, rng)
 
     def _from_graph(self, chosen: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -8,12 +8,18 @@ import pandas as pd
 from bayes_gform.diagnostics.adherence import Adherence, NotInDataError
 from bayes_gform.diagnostics.natural_course import MEAN_TOLERANCE, RISK_TOLERANCE, observed_variance
 from bayes_gform.diagnostics.observed import Curve, Observed, running_product
-from bayes_gform.diagnostics.predictions import central_coefficients, level_probabilities, staying_weight
+from bayes_gform.diagnostics.predictions import (
+    central_coefficients,
+    chances_of_levels,
+    level_probabilities,
+    staying_weight,
+)
 from bayes_gform.diagnostics.recorded import as_recorded
 from bayes_gform.diagnostics.verdict import Verdict, beyond_chance, interval_reach, is_outcome
 from bayes_gform.errors import GformError, first_few
 from bayes_gform.families.base import Family
 from bayes_gform.families.categorical import Levelled
+from bayes_gform.families.learned import Learned
 from bayes_gform.families.regression import UNSTRATIFIED
 from bayes_gform.formulas.nodes import FIRST, ONE, Node, apply, const, is_true, var
 from bayes_gform.inference.posterior import fit_set
@@ -52,8 +58,7 @@ class _Weigher:
             codes, cohort = _codes(family), self.problem.cohort
             chances = (self.history.value(var(family.name)) == codes[:, None]) * 1.0
             rows = np.flatnonzero(self.history.holds(family.gate.fitted))
-            regression = family.regressions[0]
-            chances[:, rows] = level_probabilities(regression, len(codes), cohort, rows, self.data.coefficients)
+            chances[:, rows] = chances_of_levels(family, len(codes), cohort, rows, self.data.coefficients)
             if family.model.starts_observed:
                 when = is_true(cohort.scope.number(family.model.when or "1", f"the model for '{family.name}'"))
                 for part in (when, ~when):
@@ -63,21 +68,26 @@ class _Weigher:
 
     def _model_first_interval(self, family: Family, among: Node, chances: np.ndarray) -> None:
         """The g-formula takes the first value from the data. Weights need its chance, so fit the same terms there."""
-        cohort, regression = self.problem.cohort, family.regressions[0]
         first = family.gate.reached & FIRST & among & ~apply("missing", var(family.name))
         rows = np.flatnonzero(self.history.holds(first))
         if chances[:, rows].any(axis=1).sum() < 2:
             return
-        plain = (replace(each, strata=UNSTRATIFIED, prior=None, term_priors={}) for each in regression.predictors)
-        regression = replace(regression, predictors=tuple(plain), rows=first)
         try:
-            fitted = fit_set([regression], cohort, Sampling("map"), self.problem.seed, 0).coefficients()
+            chances[:, rows] = self._fitted_afresh(family, first, rows, len(chances))
         except GformError as error:
             raise NotInDataError(
                 f"the terms for '{family.name}' cannot be fitted in the first interval; give its lags a fill"
             ) from error
-        coefficients = {key: values[0] for key, values in fitted.items()}
-        chances[:, rows] = level_probabilities(regression, len(chances), cohort, rows, coefficients)
+
+    def _fitted_afresh(self, family: Family, among: Node, rows: np.ndarray, levels: int) -> np.ndarray:
+        cohort = self.problem.cohort
+        if isinstance(family, Learned):
+            return chances_of_levels(family, levels, cohort, rows, {})
+        regression = family.regressions[0]
+        plain = (replace(each, strata=UNSTRATIFIED, prior=None, term_priors={}) for each in regression.predictors)
+        regression = replace(regression, predictors=tuple(plain), rows=among)
+        fitted = fit_set([regression], cohort, Sampling("map"), self.problem.seed, 0).coefficients()
+        return level_probabilities(regression, levels, cohort, rows, {key: each[0] for key, each in fitted.items()})
 
     def treatment_factors(self, course: Course) -> dict[str, np.ndarray]:
         """On each row, the observed treatment's probability under the regime over that under its model."""

@@ -23,7 +23,7 @@ from bayes_gform.study.priors import Prior
 class Setting:
     """A model's place in a cohort: its fitted rows (a mask), terms and strata, and every model's gate.
 
-    ``times`` are the cohort's, and then any that are simulated after them.
+    ``times`` are the cohort's, and then any that are simulated after them. ``seed`` is for a learner.
     """
 
     gate: Gate
@@ -34,6 +34,7 @@ class Setting:
     guards: tuple[Guard, ...]
     gates: tuple[Gate, ...]
     times: np.ndarray
+    seed: int
 
     def observed(self, node: Node | None = None) -> np.ndarray:
         return self.cohort.history.value(node or var(self.gate.model.name))[self.rows]
@@ -114,11 +115,19 @@ class Family(ABC):
             f"{self.name}_{label}", self.name, (term,), self.strata, link=link, role=role, scalar_priors=(prior,)
         )
 
-    def checked(self, predictor: Predictor, guards: tuple[Guard, ...] | None = None) -> Node:
-        """The predictor's value, with the checks that stop a simulation from going on with nonsense."""
-        node = value = predictor.node
+    @property
+    def inputs(self) -> list[Node]:
+        """The graphs that the draws depend on."""
+        return [predictor.node for regression in self.regressions for predictor in regression.predictors]
+
+    def checked(self, predictor: Predictor) -> Node:
+        return self.guarded(predictor.node)
+
+    def guarded(self, value: Node) -> Node:
+        """A prediction, with the checks that stop a simulation from going on with nonsense."""
+        node = value
         finite = Guard(value, "the prediction is not finite. Look for log(0), a division by 0, or a value that is NA")
-        for guard in (*(self.guards if guards is None else guards), finite):
+        for guard in (*self.guards, finite):
             node = Node(
                 "checked", (node, guard.probe, self.gate.applies), f"In the model for '{self.name}', {guard.message}"
             )

@@ -54,6 +54,7 @@ class _FusedBernoulli(Objective):
 
 class Binary(Family):
     support = "0 or 1"
+    link: LinkedBernoulli | None = None
 
     def describe(self, setting: Setting) -> tuple[Regression, ...]:
         self.link = BINARY_LINKS.get(self.model.link)
@@ -78,7 +79,7 @@ class Binary(Family):
 
     def still_zero(self, before: Node) -> Node:
         """``before``, times the probability of a 0 where the model applies."""
-        if self.link is None:
+        if self.link is None and self.model.learner is None:
             return Node("survive", (before, self.checked(self.eta), self.gate.applies))
         return before * where(self.gate.applies, 1 - self.probability(), 1)
 

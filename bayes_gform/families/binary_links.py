@@ -54,11 +54,9 @@ def _mills_series() -> list[float]:
     from numpy.polynomial import chebyshev
     from scipy.special import erfcx
 
-    def scaled_tail(u: np.ndarray) -> np.ndarray:
-        x = _MILLS_SCALE * (1 + u) / (1 - u)
-        return (x + _MILLS_SCALE) * erfcx(x / math.sqrt(2)) / 2
-
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled_tail, 20)).tolist()
+    u = chebyshev.chebpts1(21)
+    x = _MILLS_SCALE * (1 + u) / (1 - u)
+    return chebyshev.cheb2poly(chebyshev.chebfit(u, (x + _MILLS_SCALE) * erfcx(x / math.sqrt(2)) / 2, 20)).tolist()
 
 
 class Probit(LinkedBernoulli):

@@ -10,13 +10,23 @@ from bayes_gform.cohort import checks
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.gates import Gate, build_gates
 from bayes_gform.cohort.horizon import extended_grid, last_step
-from bayes_gform.errors import DataError, GformError, StudyError, first_few, raise_together, suggest
+from bayes_gform.errors import (
+    DataError,
+    FitError,
+    GformError,
+    SimulationError,
+    StudyError,
+    first_few,
+    raise_together,
+    suggest,
+)
 from bayes_gform.families.base import Family, Setting, build_terms
 from bayes_gform.families.binary import Binary
 from bayes_gform.families.categorical import Categorical
 from bayes_gform.families.cause import Cause
 from bayes_gform.families.counts import NegativeBinomial, Poisson
 from bayes_gform.families.hurdle import Hurdle
+from bayes_gform.families.learned import LearnedBinary, LearnedCategorical, LearnedNormal
 from bayes_gform.families.lost import Censoring
 from bayes_gform.families.normal import Normal
 from bayes_gform.families.normal_links import LinkedNormal
@@ -47,21 +57,30 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 def _kind_of(model: Model) -> type[Family]:
+    if model.learner is not None:
+        return {"normal": LearnedNormal, "categorical": LearnedCategorical}.get(model.family, LearnedBinary)
     return LinkedNormal if model.family == "normal" and model.other_link else FAMILIES[model.family]
 
 
-def bind_models(study: StudySpec, cohort: Cohort, bound: Sequence[Family] = ()) -> tuple[Family, ...]:
+def bind_models(study: StudySpec, cohort: Cohort, bound: Sequence[Family] = (), seed: int = 0) -> tuple[Family, ...]:
     """Each model as a family, with knots and levels fixed. All faults are reported together.
 
-    A model that is unchanged since it was ``bound`` to this cohort is not bound again.
+    A model that is unchanged since it was ``bound`` to this cohort is not bound again. A learner is trained here,
+    from the ``seed``.
     """
     gates = tuple(build_gates(study, cohort))
     problems = data_faults(cohort, gates)
     families, only_study_faults = [], not problems
     for index in range(len(gates)):
+        if problems and gates[index].model.learner is not None:
+            # Training can take long, and on faulty data it would add only faults of its own.
+            continue
         try:
             unchanged = (family for family in bound if family.model is gates[index].model)
-            families.append(next(unchanged, None) or _bind(study, cohort, gates, index))
+            families.append(next(unchanged, None) or _bind(study, cohort, gates, index, seed))
+        except (FitError, SimulationError):
+            # A learner's own failure keeps its traceback, which leads into the user's code.
+            raise
         except GformError as error:
             heading, *listed = str(error).split("\n- ")
             name = gates[index].model.name
@@ -102,7 +121,7 @@ def _support_faults(cohort: Cohort, model: Model) -> list[str]:
     ]
 
 
-def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int) -> Family:
+def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int, seed: int) -> Family:
     gate, history = gates[index], cohort.history
     model, place = gate.model, f"the model for '{gate.model.name}'"
     factors = [factor for product in model.parsed.terms.products for factor in product]
@@ -134,7 +153,7 @@ def _bind(study: StudySpec, cohort: Cohort, gates: tuple[Gate, ...], index: int)
             f"{limits.DESIGN_CELLS:,} cells. Use a longer step, or fewer terms."
         )
     times = extended_grid(study, cohort)
-    setting = Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates, times)
+    setting = Setting(gate, cohort, rows, terms, strata, (*guards, *stratum_guards), gates, times, seed)
     family = _kind_of(model)(setting)
     _check_later_times(cohort, family, times)
     if isinstance(family, Censoring) and family.death_predictors:
@@ -159,9 +178,9 @@ def _check_inputs(study: StudySpec, cohort: Cohort, roots: Sequence[Node], index
 def _check_later_times(cohort: Cohort, family: Family, times: np.ndarray) -> None:
     """A level or stratum of time that only the horizon reaches would stop the simulation, so it stops the fit."""
     guards, name = family.guards, cohort.time_name
-    if isinstance(family, Censoring):
+    if family.model.family == "censoring":
         # Censoring is abolished, so its model is simulated only for the deaths among the lost.
-        guards = (*guards, *family.death_guards) if family.death_predictors else ()
+        guards = (*guards, *family.death_guards) if isinstance(family, Censoring) and family.model.dead else ()
     if len(times) == len(cohort.grid) or not guards:
         return
     # With all else missing, a condition is 0 only where the time alone rules it out.

@@ -18,6 +18,21 @@ class Continuous(Family):
     ) -> Regression:
         """The regression of the transformed response, with its location and log spread as the first predictors."""
         x, rows = var(self.name), rows or self.gate.fitted
+        response, observed = self.response(setting, rows)
+        centre, spread = float(observed.mean()), float(observed.std())
+        level, unit = self.in_predictor_units(centre, spread)
+        # With no intercept the terms must carry the response's level too, so their priors have to reach that far.
+        reach = unit if self.model.parsed.terms.intercept else math.hypot(level, unit)
+        self.location = self.predictor(response_mean=level, response_sd=reach)
+        self.log_sd = self.scalar("sigma", "log", lognormal(spread, 2.5), role="coefficient")
+        # A root's density has no finite Jacobian at 0, where the draws have a point mass instead.
+        of_root = apply("where", x > 0, ZERO - apply("log", response * 2), 0)
+        log_jacobian = {None: ZERO, "log": ZERO - response, "sqrt": of_root}[self.transform]
+        return Regression(self.name, likelihood, (self.location, self.log_sd, *extra), rows, (response,), log_jacobian)
+
+    def response(self, setting: Setting, rows: Node) -> tuple[Node, np.ndarray]:
+        """The transformed response and its values on some rows, whose range sets the limits of the draws."""
+        x = var(self.name)
         response = self.transformed(x)
         history = setting.cohort.history
         values, observed = history.matrix([x, response], np.flatnonzero(history.holds(rows)))
@@ -28,17 +43,8 @@ class Continuous(Family):
                 f"'{self.name}' is {values[0]:g} on every row that its spread is fitted on, so it has none. "
                 "Remove its model, check 'when', or use the binary or categorical family."
             )
-        centre, spread = float(observed.mean()), float(observed.std())
-        level, unit = self.in_predictor_units(centre, spread)
-        # With no intercept the terms must carry the response's level too, so their priors have to reach that far.
-        reach = unit if self.model.parsed.terms.intercept else math.hypot(level, unit)
-        self.location = self.predictor(response_mean=level, response_sd=reach)
-        self.log_sd = self.scalar("sigma", "log", lognormal(spread, 2.5), role="coefficient")
         self.limits = (float(values.min()), float(values.max())) if self.model.clip is True else self.model.clip
-        # A root's density has no finite Jacobian at 0, where the draws have a point mass instead.
-        of_root = apply("where", x > 0, ZERO - apply("log", response * 2), 0)
-        log_jacobian = {None: ZERO, "log": ZERO - response, "sqrt": of_root}[self.transform]
-        return Regression(self.name, likelihood, (self.location, self.log_sd, *extra), rows, (response,), log_jacobian)
+        return response, observed
 
     def in_predictor_units(self, centre: float, spread: float) -> tuple[float, float]:
         """The response's mean and standard deviation, as the default priors are to be scaled by them."""
@@ -57,7 +63,9 @@ class Continuous(Family):
 
     def from_standard(self, standard: Node) -> Node:
         """The value, on the variable's own scale, that lies so many spreads from the location."""
-        drawn = self.mean() + apply("exp", self.log_sd.node) * standard
+        return self.untransformed(self.mean() + apply("exp", self.log_sd.node) * standard)
+
+    def untransformed(self, drawn: Node) -> Node:
         if self.transform == "sqrt":
             return apply("hinge2", drawn, 0)
         return apply("exp", drawn) if self.transform == "log" else drawn

@@ -3,11 +3,13 @@
 from typing import Any
 
 from bayes_gform.families.base import Family
+from bayes_gform.families.learned import Learned
 from bayes_gform.formulas.nodes import var
 from bayes_gform.inference import identification
 from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.standardise import prior_in_words
+from bayes_gform.study.model import learner_name
 
 
 def describe_cohort(problem: Problem) -> dict[str, Any]:
@@ -40,6 +42,11 @@ def describe_model(problem: Problem, family: Family, method: str = "nuts") -> di
         for predictor in predictors
         for term in predictor.terms
     ]
+    if isinstance(family, Learned):
+        terms = [
+            {"part": model.name, "term": column.label, "columns": 1, "prior": "none (a learner's features, in order)"}
+            for column in family.features
+        ]
     terms += [
         {"part": model.name, "term": label, "columns": 0, "prior": f"fixed at {value:g}"}
         for label, value in family.fixed.items()
@@ -48,6 +55,7 @@ def describe_model(problem: Problem, family: Family, method: str = "nuts") -> di
         "name": model.name,
         "family": model.family,
         **({"link": model.other_link} if model.other_link else {}),
+        **({} if model.learner is None else {"learner": learner_name(model.learner)}),
         "formula": " ".join(model.formula.split()),
         "rows": int(rows.sum()),
         "events": int(history.value(var(model.name))[rows].sum()) if is_binary else None,

@@ -62,6 +62,7 @@ class Whitening(Transform):
 
 
 def build_model(problem: Problem, imputed_set: int = 0) -> pm.Model:
+    problem.study.refuse_learners("which has no density, so there is no joint PyMC model. Remove the learner for one.")
     naming, cohort = Naming.of(problem), problem.completed(imputed_set)
     strata = defaultdict(list)
     with pm.Model() as model:

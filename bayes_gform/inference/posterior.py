@@ -52,7 +52,8 @@ class Posterior:
 
     @property
     def shape(self) -> tuple[int, int]:
-        chains, draws, _ = next(iter(self.parameters.values())).values.shape
+        """A study of learners alone has no parameters, and is one point."""
+        chains, draws, _ = next((each.values.shape for each in self.parameters.values()), (1, 1, 0))
         return chains, draws
 
     @property

@@ -10,9 +10,10 @@ from bayes_gform.cohort.gates import build_gates
 from bayes_gform.errors import DataError, GformError, first_few, raise_together
 from bayes_gform.families.base import Family
 from bayes_gform.families.binding import bind_models, data_faults
+from bayes_gform.families.learned import Learned
 from bayes_gform.families.regression import Predictor, Regression
 from bayes_gform.formulas.nodes import current_variables
-from bayes_gform.study.spec import StudySpec
+from bayes_gform.study.spec import NO_IMPUTATION, StudySpec
 from bayes_gform.workers import generator
 
 
@@ -33,11 +34,13 @@ class Problem:
     @classmethod
     def prepare(cls, study: StudySpec, source: Source | Sequence[Source] | None, seed: int) -> "Problem":
         given = tuple(fill_known(study, cohort) for cohort in build_cohorts(study, source))
+        if len(given) > 1:
+            study.refuse_learners(NO_IMPUTATION)
         imputes = len(given) == 1 and needs_imputing(study, given[0])
         if imputes:
             raise_together(data_faults(given[0], build_gates(study, given[0])))
         cohort = impute_once(study, given[0], generator(seed, "imputation", 0)) if imputes else given[0]
-        problem = cls(study, seed, given, cohort, bind_models(study, cohort), imputes)
+        problem = cls(study, seed, given, cohort, bind_models(study, cohort, seed=seed), imputes)
         for number, other in enumerate(given[1:], 2):
             problem._check_set(other, number)
         return problem
@@ -60,7 +63,12 @@ class Problem:
     def restated(self, study: StudySpec) -> "Problem":
         """The same data and imputations under a study whose models differ."""
         return Problem(
-            study, self.seed, self.given, self.cohort, bind_models(study, self.cohort, self.families), self.imputes
+            study,
+            self.seed,
+            self.given,
+            self.cohort,
+            bind_models(study, self.cohort, self.families, self.seed),
+            self.imputes,
         )
 
     @property
@@ -76,6 +84,10 @@ class Problem:
     @property
     def regressions(self) -> list[Regression]:
         return [regression for family in self.families for regression in family.regressions]
+
+    @property
+    def learned(self) -> list[Learned]:
+        return [family for family in self.families if isinstance(family, Learned)]
 
     @property
     def predictors(self) -> dict[str, Predictor]:

@@ -70,6 +70,9 @@ def _split(study: StudySpec, path: str) -> tuple[str, list[str]]:
 
 
 def varied_models(study: StudySpec, grid: Sensitivity) -> list[Model]:
+    for path in (path for path in grid.vary if _split(study, path)[1][0] == "learner"):
+        # Beside a posterior's draws, a learner's own uncertainty would be left out of the grid's intervals.
+        raise StudyError(f"A grid cannot vary '{path}'. Fit a study with each learner, and bootstrap it.")
     names = {_split(study, path)[0] for path in grid.vary}
     return [model for model in study.models if model.name in names]
 

@@ -103,4 +103,7 @@ class Replicator:
             for key, part, among in block.places():
                 coefficients[key][among] = own[part]
         paths_key = int(generator(self.problem.seed, "replicate paths", number, index).integers(2**62))
-        return FittedSet(runners, Draw(coefficients, runners[0].population.weights * counts, paths_key), any_separated)
+        # A study with a learner has one set, which is the cohort itself.
+        learners = {each.name: each.train(self.problem.cohort, counts, number + 1) for each in self.problem.learned}
+        draw = Draw(coefficients, runners[0].population.weights * counts, paths_key, learners)
+        return FittedSet(runners, draw, any_separated)

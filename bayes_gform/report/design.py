@@ -18,7 +18,7 @@ _TRIGGERS = {
     "current": "; nobody starts early unless the condition holds at the time",
     "sustained": "; the clock restarts whenever the condition fails",
 }
-_MODEL_KEYS = ("link", "when", "otherwise", "by", "absorbing", "first", "at", "of", "lower", "upper", "clip")
+_MODEL_KEYS = ("link", "learner", "when", "otherwise", "by", "absorbing", "first", "at", "of", "lower", "upper", "clip")
 
 
 def _rule(rule: Keys) -> list[str]:

@@ -23,6 +23,8 @@ _LINKS = {"probit": "probit", "cloglog": "complementary log-log", "cauchit": "ca
 
 
 def _kind(model: Mapping[str, Any]) -> str:
+    if "learner" in model:
+        return f"by the learner {model['learner']}"
     words, link = _FAMILIES.get(model["family"], model["family"]), model.get("link")
     if model["family"] == "normal" and link in ("log", "inverse"):
         return f"normal, with the {link} link"
@@ -44,6 +46,11 @@ def assumptions(view: View) -> list[str]:
     ]
     if view.extrapolates_from is not None:
         lines.append(f"The models go on holding after {view.at(view.extrapolates_from)}, where the data end.")
+    if "bootstrap" in view.about and any("learner" in model for model in view.models):
+        lines.append(
+            "The learners' bias is small beside the intervals. The bootstrap shows how much they vary, and not how "
+            "far their smoothing moves the estimates, so its intervals can cover less often than they say."
+        )
     if len(view.events) > 1:
         names = listed(each.variable for each in reversed(view.events))
         lines.append(f"The events {names} compete. A regime can lower one risk by raising another.")
@@ -88,6 +95,7 @@ def _intervals(view: View) -> list[str]:
         )
     if boot := view.about.get("bootstrap"):
         refit = "maximum likelihood" if boot["method"] == "mle" else "the posterior mode"
+        refit = refit if any(model["coefficients"] for model in view.models) else "the same learners"
         failed = f", of which {boot['failed']:,} failed and were left out" if boot["failed"] else ""
         lines.append(
             f"We {'also ' * (not view.record.is_point)}took {level} percentile intervals from {boot['replicates']:,} "
@@ -110,7 +118,8 @@ def methods_paragraph(view: View) -> str:
     ]
     if cohort["imputed_sets"] > 1:
         lines.append(f"We fitted each of {cohort['imputed_sets']} imputed data sets, and pooled the results.")
-    if about["method"] not in ("mle", "given"):
+    has_coefficients = any(model["coefficients"] for model in view.models)
+    if about["method"] not in ("mle", "given") and has_coefficients:
         stated = [model["name"] for model in view.models if model.keys() & {"prior", "term_priors"}]
         but = (
             f", except where others were stated, in the model{'s' * (len(stated) > 1)} for {listed(stated)}"
@@ -118,7 +127,11 @@ def methods_paragraph(view: View) -> str:
             else ""
         )
         lines.append(f"Coefficients had weakly informative normal priors on a standardised scale{but}.")
-    lines += [_fitting(view), *latent_assumptions(view.models)]
+    lines += [_fitting(view)] if has_coefficients else []
+    if learned := [model["name"] for model in view.models if "learner" in model]:
+        again = ", and again on each bootstrap resample" * ("bootstrap" in about)
+        lines.append(f"For {listed(learned)} we trained a learner on the formula's terms{again}.")
+    lines += latent_assumptions(view.models)
     lines.append(
         f"For each regime{' and draw' * (not view.record.is_point)} we simulated {about['paths']:,} histories from the "
         f"observed baseline values to {view.at(view.times[-1].item())}, without censoring."

@@ -29,7 +29,9 @@ def study_html(study: StudySpec) -> str:
             model["family"],
             " ".join(model["formula"].split()),
             design.model_settings(model),
-            design.settings({"slopes": model.get("prior", "default"), **model.get("term_priors", {})}),
+            "none"
+            if "learner" in model
+            else design.settings({"slopes": model.get("prior", "default"), **model.get("term_priors", {})}),
         ]
         for model in models
     ]

@@ -65,7 +65,8 @@ def model_size(model: Mapping[str, Any]) -> str:
     parts = [model["family"], *([f"{model['link']} link"] if "link" in model else []), counted(model["rows"], "row")]
     parts += [] if model["events"] is None else [counted(model["events"], "event")]
     parts += [f"{model['strata']:,} strata"] if model["strata"] > 1 else []
-    return ", ".join([*parts, counted(model["coefficients"], "coefficient")])
+    fitted = f"learned by {model['learner']}" if "learner" in model else counted(model["coefficients"], "coefficient")
+    return ", ".join([*parts, fitted])
 
 
 def priors_table(model: Mapping[str, Any]) -> Table:

@@ -97,7 +97,7 @@ def design_signature(problem: Problem) -> dict[str, list[float]]:
     if (weights := problem.study.data.weights) is not None:
         chains["survey weights"] = [
             problem.cohort.scope.number(weights, "'weights'"),
-            *problem.regressions[-1].responses,
+            *(node for regression in problem.regressions[-1:] for node in regression.responses),
         ]
     signature = _means(problem.cohort.history, chains)
     for number, cohort in enumerate(problem.given[1:], 2):

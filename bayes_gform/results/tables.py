@@ -142,6 +142,9 @@ def best_regimes(record: Record) -> pd.DataFrame:
 def coefficients(record: Record) -> pd.DataFrame:
     """On each term's own scale. A term that was dropped is blank."""
     table = record.tables["parameters"]
+    if table.empty:
+        # Learners have no coefficients, and a study may have no other models.
+        return pd.DataFrame(columns=["model", "term", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"])
     arrays = {}
     for source, group in (
         ("estimates", "posterior"),

@@ -132,9 +132,8 @@ class Course:
             assigned = required(assigned, is_missing | (is_true(lag(var(name))) <= value), message)
         self.definitions[name] = assigned
         for earlier in self.problem.families[:index]:
-            roots = [each.node for regression in earlier.regressions for each in regression.predictors]
             if not earlier.model.starts_observed and name in checks.needed_now(
-                self.problem.study, self.problem.cohort, roots, first=True
+                self.problem.study, self.problem.cohort, earlier.inputs, first=True
             ):
                 raise StudyError(
                     f"{start} sets '{name}', whose first value the earlier model for '{earlier.name}' uses before it "

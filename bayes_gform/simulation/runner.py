@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_gform.errors import SimulationError
+from bayes_gform.families.learned import Prediction
+from bayes_gform.families.learner import Trained
 from bayes_gform.simulation.assembly import Program
 from bayes_gform.simulation.instructions import BINS, LANES
 from bayes_gform.simulation.population import Population
@@ -15,19 +17,25 @@ from bayes_gform.workers import stop_if_cancelled
 
 if TYPE_CHECKING:
     from bayes_gform.simulation.fusing import Fused
-    from bayes_gform.simulation.machine import Code, Totals
+    from bayes_gform.simulation.machine import Code, Totals, Workspace
 
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
+# A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
+_BLOCKS_IN_STEP = 128
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One set of coefficients, with the weights of the people and the key of the random numbers that go with it."""
+    """One set of coefficients, with the weights of the people and the key of the random numbers that go with it.
+
+    A bootstrap replicate has its own ``learners`` too, by variable.
+    """
 
     coefficients: Mapping[str, np.ndarray]
     weights: np.ndarray
     key: int
+    learners: Mapping[str, Trained] = field(default_factory=dict)
 
 
 class Runner:
@@ -63,18 +71,15 @@ class Runner:
 
     def run_each(self, draws: Iterable[Draw], paths: int, blocks: np.ndarray) -> Iterator["Totals"]:
         from bayes_gform.simulation import machine
-        from bayes_gform.vectormath import aligned
 
         program, population, counts = self.program, self.population, self._counts
         # Held here too, since another thread may be replacing them.
         code, _fused = self._compiled
         groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
-        registers = aligned((program.registers, LANES), np.float64)
-        registers[list(program.constants)] = np.array(list(program.constants.values()))[:, None]
-        lanes, keys = np.zeros((2, LANES), np.int64), aligned((2, LANES), np.uint64)
-        tallied = np.append(np.inf, np.zeros(counts["sum"] + 2 * counts["mean"]))
-        work = machine.Workspace(registers, lanes, keys, np.zeros(3, np.int64), tallied)
-        parts = [blocks[start : start + self._blocks_a_call] for start in range(0, len(blocks), self._blocks_a_call)]
+        has_learner = any(isinstance(callback, Prediction) for callback, _ in program.callbacks.values())
+        size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
+        registers, workspaces = self._workspaces(together)
+        parts = [blocks[start : start + size] for start in range(0, len(blocks), size)]
         calls = [
             machine.People(self.inputs, population.order, each, population.groups_of_cell, paths) for each in parts
         ]
@@ -86,14 +91,19 @@ class Runner:
                 np.zeros((steps, len(program.checks)), dtype=bool),
                 np.zeros((counts["record"], population.size * paths, steps)),
             )
-            weights, key = self._term_weights(draw), np.uint64(draw.key)
-            for people in calls:
-                stop_if_cancelled()
-                work.position[:] = 0
-                while (paused := machine.run(code, people, weights, draw.weights, key, totals, work)) >= 0:
+            arguments = self._term_weights(draw), draw.weights, np.uint64(draw.key), totals
+            for start in range(0, len(calls), together):
+                in_step = list(zip(calls[start : start + together], workspaces, strict=False))
+                for _, work in in_step:
+                    work.position[:] = 0
+                while True:
+                    stop_if_cancelled()
+                    # Every block runs the same instructions, so all pause at the same one.
+                    (paused,) = {machine.run(code, people, *arguments, work) for people, work in in_step}
+                    if paused < 0:
+                        break
                     _, target, place, *_ = code.instructions[paused]
-                    callback, operands = program.callbacks[place]
-                    registers[target] = callback([registers[each] for each in operands], LANES)
+                    self._call_back(place, target, registers[: len(in_step)], draw)
             if totals.failures.any():
                 step, check = np.argwhere(totals.failures)[0]
                 raise SimulationError(
@@ -101,6 +111,29 @@ class Runner:
                     f"under the regime '{program.regime}'."
                 )
             yield totals
+
+    def _workspaces(self, count: int) -> tuple[np.ndarray, list["Workspace"]]:
+        """The registers of so many blocks, by block, register and lane, and a workspace about each block's."""
+        from bayes_gform.simulation.machine import Workspace
+        from bayes_gform.vectormath import aligned
+
+        program, sums = self.program, self._counts["sum"] + 2 * self._counts["mean"]
+        registers = aligned((count, program.registers, LANES), np.float64)
+        registers[:, list(program.constants)] = np.array(list(program.constants.values()))[:, None]
+        workspaces = []
+        for own in registers:
+            lanes, keys = np.zeros((2, LANES), np.int64), aligned((2, LANES), np.uint64)
+            workspaces.append(Workspace(own, lanes, keys, np.zeros(3, np.int64), np.append(np.inf, np.zeros(sums))))
+        return registers, workspaces
+
+    def _call_back(self, place: int, target: int, registers: np.ndarray, draw: Draw) -> None:
+        callback, operands = self.program.callbacks[place]
+        arrays, size = [registers[:, each].ravel() for each in operands], len(registers) * LANES
+        if isinstance(callback, Prediction):
+            values = callback(arrays, size, draw.learners.get(callback.trained.name))
+        else:
+            values = callback(arrays, size)
+        registers[:, target] = np.broadcast_to(values, size).reshape(-1, LANES)
 
     def _term_weights(self, draw: Draw) -> np.ndarray:
         """By interval and linear term."""

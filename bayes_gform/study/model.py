@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from bayes_gform.errors import StudyError
-from bayes_gform.formulas.grammar import Formula, parse_formula
+from bayes_gform.formulas.grammar import SITE, Formula, parse_formula
 from bayes_gform.study.base import Expression, Spec
 from bayes_gform.study.latent import Dead, Misclassification, MissingCause
-from bayes_gform.study.priors import SlopePrior
+from bayes_gform.study.priors import FROM_PYTHON, SlopePrior
 
 FamilyName = Literal[
     "binary",
@@ -34,6 +34,7 @@ _LINKS: dict[str, tuple[LinkName, ...]] = {
 }
 _FAMILIES_OF_KEY = {
     "link": tuple(_LINKS),
+    "learner": ("binary", "event", "censoring", "normal", "categorical"),
     "absorbing": ("binary",),
     "otherwise": (*_COVARIATES, "event"),
     "at": _COVARIATES,
@@ -57,12 +58,36 @@ def _clip(value: Any) -> bool | tuple[float, float]:
     return float(value[0]), float(value[1])
 
 
+def _learner(value: Any) -> Any:
+    if isinstance(value, type):
+        raise StudyError(f"Give an estimator, and not its class: {value.__name__}().")
+    if value is not None and not callable(getattr(value, "fit", None)):
+        raise StudyError(
+            "A learner is a Python object with fit(X, y), such as a scikit-learn estimator. No file can hold one."
+        )
+    return value
+
+
+def learner_name(learner: Any) -> str:
+    return type(learner).__name__
+
+
+def has_own_distribution(learner: Any) -> bool:
+    """Whether a continuous variable's learner gives its whole distribution, in place of normal errors."""
+    return callable(getattr(learner, "inverse_cdf", None))
+
+
+def _learner_as_written(learner: Any) -> str | None:
+    return None if learner is None else FROM_PYTHON + learner_name(learner)
+
+
 class Model(Spec):
     """One variable's regression. ``docs/study-file.md`` describes each key."""
 
     formula: str
     family: FamilyName
     link: LinkName | None = None
+    learner: Annotated[Any, PlainValidator(_learner), PlainSerializer(_learner_as_written)] = None
     when: Expression | None = None
     otherwise: Expression | None = None
     absorbing: bool = False
@@ -148,4 +173,29 @@ class Model(Spec):
             )
         if self.link == "inverse" and not self.parsed.terms.intercept:
             raise StudyError("The inverse link needs an intercept, to keep its predictor above 0. Remove the '0 +'.")
+        return self
+
+    @model_validator(mode="after")
+    def _learner_suits_the_model(self) -> Self:
+        if self.learner is None:
+            return self
+        method = "predict" if self.family == "normal" else "predict_proba"
+        if not callable(getattr(self.learner, method, None)):
+            raise StudyError(f"The learner of a {self.family} model needs {method}(X), and this one has none.")
+        if self.family == "normal" and callable(getattr(self.learner, "predict_proba", None)):
+            raise StudyError("The learner of a normal model predicts a mean. Give a regressor, not a classifier.")
+        reasons = {
+            "link": "it gives the probability or the mean itself",
+            "prior": "it has no coefficients",
+            "term_priors": "it has no coefficients",
+            "by": "put that variable in the formula",
+            "dead": "deaths among the lost are latent, and need a regression for the censoring",
+        }
+        for key in (key for key in reasons if getattr(self, key)):
+            raise StudyError(f"'{key}' cannot go with a learner: {reasons[key]}.")
+        factors = [factor for product in self.parsed.terms.products for factor in product]
+        if not factors:
+            raise StudyError("A learner's features are the formula's terms, and this formula has none.")
+        for factor in (factor for factor in factors if factor.kind in ("s", SITE)):
+            raise StudyError(f"{factor.text} needs a prior, which a learner lacks. Use the variable, rcs() or C().")
         return self

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -13,6 +14,10 @@ from bayes_gform.study.data import Data, Missing
 from bayes_gform.study.model import Model
 from bayes_gform.study.outputs import Checks, Measure, Report, Sensitivity, Simulation
 from bayes_gform.study.regime import NATURAL, Regime, Strategy, expand
+
+NO_IMPUTATION = (
+    'which cannot go with imputed sets. Under [missing], use carry or method = "complete_cases", or remove the learner.'
+)
 
 
 class StudySpec(Spec):
@@ -37,12 +42,18 @@ class StudySpec(Spec):
     def events(self) -> list[str]:
         return [model.name for model in self.models if model.family == "event"]
 
+    def refuse_learners(self, reason: str, among: Collection[str] | None = None) -> None:
+        """For what cannot be done with a learner, in any model or in those named. ``reason`` ends the sentence."""
+        for model in self.models:
+            if model.learner is not None and (among is None or model.name in among):
+                raise StudyError(f"The model for '{model.name}' is a learner, {reason}")
+
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some parts changed, as in ``study.replace(regimes=[...])``."""
         return type(self)(**({name: getattr(self, name) for name in type(self).model_fields} | changes))
 
     def to_json(self) -> str:
-        """The study under its file's keys. Functions and PyMC distributions appear by name alone."""
+        """The study under its file's keys. Functions, learners and PyMC distributions appear by name alone."""
         return json.dumps(self.model_dump(by_alias=True, exclude_defaults=True), default=str)
 
     @model_validator(mode="after")
@@ -51,6 +62,8 @@ class StudySpec(Spec):
             raise StudyError("A study needs at least one [[model]].")
         raise_together(self._excesses(), StudyError)
         raise_together([*self._name_clashes(), *self._broken_links(), *self._regime_faults()], StudyError)
+        if self.missing.method == "impute" or self.missing.set_column is not None:
+            self.refuse_learners(NO_IMPUTATION)
         return self
 
     def _excesses(self) -> list[str]:
