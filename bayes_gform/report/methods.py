@@ -1,5 +1,8 @@
 """What a result assumes, and a paragraph on how it was reached."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from bayes_gform.report.design import latent_assumptions
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import counted, exact, listed, percent
@@ -16,6 +19,16 @@ _FAMILIES = {
     "censoring": "pooled logistic, for censoring",
     "cause": "multinomial logistic, for the cause",
 }
+_LINKS = {"probit": "probit", "cloglog": "complementary log-log", "cauchit": "cauchit", "log": "log-binomial"}
+
+
+def _kind(model: Mapping[str, Any]) -> str:
+    if "learner" in model:
+        return f"by the learner {model['learner']}"
+    words, link = _FAMILIES.get(model["family"], model["family"]), model.get("link")
+    if model["family"] == "normal" and link in ("log", "inverse"):
+        return f"normal, with the {link} link"
+    return words.replace("logistic", _LINKS[link]) if link in _LINKS else words
 
 
 def assumptions(view: View) -> list[str]:
@@ -31,6 +44,13 @@ def assumptions(view: View) -> list[str]:
         "Apart from what is stated here, leaving follow-up tells nothing about the outcome, given the modelled past. "
         "The estimates are for a world in which nobody is censored.",
     ]
+    if view.extrapolates_from is not None:
+        lines.append(f"The models go on holding after {view.at(view.extrapolates_from)}, where the data end.")
+    if "bootstrap" in view.about and any("learner" in model for model in view.models):
+        lines.append(
+            "The learners' bias is small beside the intervals. The bootstrap shows how much they vary, and not how "
+            "far their smoothing moves the estimates, so its intervals can cover less often than they say."
+        )
     if len(view.events) > 1:
         names = listed(each.variable for each in reversed(view.events))
         lines.append(f"The events {names} compete. A regime can lower one risk by raising another.")
@@ -75,6 +95,7 @@ def _intervals(view: View) -> list[str]:
         )
     if boot := view.about.get("bootstrap"):
         refit = "maximum likelihood" if boot["method"] == "mle" else "the posterior mode"
+        refit = refit if any(model["coefficients"] for model in view.models) else "the same learners"
         failed = f", of which {boot['failed']:,} failed and were left out" if boot["failed"] else ""
         lines.append(
             f"We {'also ' * (not view.record.is_point)}took {level} percentile intervals from {boot['replicates']:,} "
@@ -87,7 +108,7 @@ def methods_paragraph(view: View) -> str:
     about, cohort = view.about, view.about["cohort"]
     others = [f"'{name}'" for name in view.regimes[1:]]
     regimes = listed(["the natural course", *(others if len(others) <= 8 else [f"{len(others)} other regimes"])])
-    models = listed(f"{model['name']} ({_FAMILIES.get(model['family'], model['family'])})" for model in view.models)
+    models = listed(f"{model['name']} ({_kind(model)})" for model in view.models)
     lines = [
         f"We used the {'' if view.record.is_point else 'Bayesian '}parametric g-formula to estimate the "
         f"{view.outcomes[0].name} under {regimes}.",
@@ -97,7 +118,8 @@ def methods_paragraph(view: View) -> str:
     ]
     if cohort["imputed_sets"] > 1:
         lines.append(f"We fitted each of {cohort['imputed_sets']} imputed data sets, and pooled the results.")
-    if about["method"] not in ("mle", "given"):
+    has_coefficients = any(model["coefficients"] for model in view.models)
+    if about["method"] not in ("mle", "given") and has_coefficients:
         stated = [model["name"] for model in view.models if model.keys() & {"prior", "term_priors"}]
         but = (
             f", except where others were stated, in the model{'s' * (len(stated) > 1)} for {listed(stated)}"
@@ -105,11 +127,17 @@ def methods_paragraph(view: View) -> str:
             else ""
         )
         lines.append(f"Coefficients had weakly informative normal priors on a standardised scale{but}.")
-    lines += [_fitting(view), *latent_assumptions(view.models)]
+    lines += [_fitting(view)] if has_coefficients else []
+    if learned := [model["name"] for model in view.models if "learner" in model]:
+        again = ", and again on each bootstrap resample" * ("bootstrap" in about)
+        lines.append(f"For {listed(learned)} we trained a learner on the formula's terms{again}.")
+    lines += latent_assumptions(view.models)
     lines.append(
         f"For each regime{' and draw' * (not view.record.is_point)} we simulated {about['paths']:,} histories from the "
         f"observed baseline values to {view.at(view.times[-1].item())}, without censoring."
     )
+    if view.extrapolates_from is not None:
+        lines.append(f"Estimates after {view.at(view.extrapolates_from)} extrapolate the models beyond the data.")
     if "weights" in view.study["data"]:
         lines.append(f"People were weighted to the target population by {view.study['data']['weights']}.")
     lines += _intervals(view)

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bayes_gform.cohort import checks
+from bayes_gform.cohort.horizon import later_times
 from bayes_gform.cohort.mentions import analysed, through_derived
 from bayes_gform.errors import StudyError, raise_together
 from bayes_gform.families.base import Family
@@ -41,7 +42,7 @@ class Course:
         targets = dict.fromkeys(target for rule in strategy.rules for target in rule.targets)
         self.rules = {
             target: [
-                BoundRule(strategy, index, target, cohort)
+                BoundRule(strategy, index, target, cohort, later_times(study, cohort))
                 for index, rule in enumerate(strategy.rules)
                 if target in rule.targets
             ]
@@ -92,7 +93,7 @@ class Course:
         key = ("margin", family.name)
         at_start = apply("div", 1, family.noise("lattice"))
         before = where(FIRST, at_start, previous(Node("var", value=key)))
-        margin = Node("survive", (before, family.checked(family.log_odds), family.gate.applies))
+        margin = family.still_zero(before)
         starts = margin < 1
         # A regime can overrule a start, and the next one then needs a fresh number.
         fresh = apply("div", 1, family.noise("uniform"))
@@ -131,9 +132,8 @@ class Course:
             assigned = required(assigned, is_missing | (is_true(lag(var(name))) <= value), message)
         self.definitions[name] = assigned
         for earlier in self.problem.families[:index]:
-            roots = [each.node for regression in earlier.regressions for each in regression.predictors]
             if not earlier.model.starts_observed and name in checks.needed_now(
-                self.problem.study, self.problem.cohort, roots, first=True
+                self.problem.study, self.problem.cohort, earlier.inputs, first=True
             ):
                 raise StudyError(
                     f"{start} sets '{name}', whose first value the earlier model for '{earlier.name}' uses before it "

@@ -1,12 +1,14 @@
 """Runs one regime's program for one draw."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_gform.errors import SimulationError
+from bayes_gform.families.learned import Prediction
+from bayes_gform.families.learner import Trained
 from bayes_gform.simulation.assembly import Program
 from bayes_gform.simulation.instructions import BINS, LANES
 from bayes_gform.simulation.population import Population
@@ -18,15 +20,21 @@ if TYPE_CHECKING:
 
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
+# A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
+_BLOCKS_IN_STEP = 128
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One set of coefficients, with the weights of the people and the key of the random numbers that go with it."""
+    """One set of coefficients, with the weights of the people and the key of the random numbers that go with it.
+
+    A bootstrap replicate has its own ``learners`` too, by variable.
+    """
 
     coefficients: Mapping[str, np.ndarray]
     weights: np.ndarray
     key: int
+    learners: Mapping[str, Trained] = field(default_factory=dict)
 
 
 class Runner:
@@ -67,20 +75,17 @@ class Runner:
 
     def run_each(self, draws: Iterable[Draw], paths: int, blocks: np.ndarray) -> Iterator["Totals"]:
         from bayes_gform.simulation import machine
-        from bayes_gform.vectormath import aligned
 
-        program, population, counts = self.program, self.population, self._counts
-        registers = aligned((program.registers, LANES), np.float64)
-        registers[list(program.constants)] = np.array(list(program.constants.values()))[:, None]
-        lanes, keys = np.zeros((2, LANES), np.int64), aligned((4, LANES), np.uint64)
-        tallied = np.zeros(1 + counts["sum"] + 2 * counts["mean"])
-        work = machine.Workspace(registers, lanes, keys, np.zeros(3, np.int64), tallied)
-        parts = [blocks[start : start + self._blocks_a_call] for start in range(0, len(blocks), self._blocks_a_call)]
+        program, population = self.program, self.population
+        has_learner = any(isinstance(callback, Prediction) for callback, _ in program.callbacks.values())
+        size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
         # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.
-        how = population.groups_of_cell, paths, not counts["record"]
+        how = population.groups_of_cell, paths, not self._counts["record"]
+        parts = [blocks[start : start + size] for start in range(0, len(blocks), size)]
         calls = [machine.People(self.inputs, population.order, each, *how) for each in parts]
+        registers, workspaces = self._workspaces(together)
         for draw in draws:
-            while (totals := self._attempt(self._code(self._is_hopeful), draw, paths, calls, work)) is None:
+            while (totals := self._attempt(draw, paths, calls, registers, workspaces)) is None:
                 self._is_hopeful = False
             if totals.failures.any():
                 step, check = np.argwhere(totals.failures)[0]
@@ -91,31 +96,59 @@ class Runner:
             yield totals
 
     def _attempt(
-        self, code: "Code", draw: Draw, paths: int, calls: Sequence["People"], work: "Workspace"
+        self, draw: Draw, paths: int, calls: Sequence["People"], registers: np.ndarray, workspaces: list["Workspace"]
     ) -> "Totals | None":
         """Nothing, if hopeful code met a value that is not finite."""
         from bayes_gform.simulation import machine
 
-        program, population, counts = self.program, self.population, self._counts
+        code, population, counts = self._code(self._is_hopeful), self.population, self._counts
         groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
         totals = machine.Totals(
             np.zeros((groups, steps, counts["sum"])),
             np.zeros((groups, kept, counts["mean"], 2)),
             np.zeros((groups, kept, counts["histogram"], BINS, 2)),
-            np.zeros((steps, len(program.checks)), dtype=bool),
+            np.zeros((steps, len(self.program.checks)), dtype=bool),
             np.zeros((counts["record"], population.size * paths, steps)),
         )
-        weights, key, work.tallied[0] = self._term_weights(draw), np.uint64(draw.key), np.inf
-        for people in calls:
-            stop_if_cancelled()
-            work.position[:] = 0
-            while (status := machine.run(code, people, weights, draw.weights, key, totals, work)) >= 0:
+        arguments = self._term_weights(draw), draw.weights, np.uint64(draw.key), totals
+        for start in range(0, len(calls), len(workspaces)):
+            in_step = list(zip(calls[start : start + len(workspaces)], workspaces, strict=False))
+            for _, work in in_step:
+                work.position[:], work.tallied[0] = 0, np.inf
+            while True:
+                stop_if_cancelled()
+                # Every block runs the same instructions, so all pause at the same one.
+                (status,) = {machine.run(code, people, *arguments, work) for people, work in in_step}
+                if status == machine.HOPED_IN_VAIN:
+                    return None
+                if status == machine.FINISHED:
+                    break
                 _, target, place, *_ = code.instructions[status]
-                callback, operands = program.callbacks[place]
-                work.registers[target] = callback([work.registers[each] for each in operands], LANES)
-            if status == machine.HOPED_IN_VAIN:
-                return None
+                self._call_back(place, target, registers[: len(in_step)], draw)
         return totals
+
+    def _workspaces(self, count: int) -> tuple[np.ndarray, list["Workspace"]]:
+        """The registers of so many blocks, by block, register and lane, and a workspace about each block's."""
+        from bayes_gform.simulation.machine import Workspace
+        from bayes_gform.vectormath import aligned
+
+        program, sums = self.program, self._counts["sum"] + 2 * self._counts["mean"]
+        registers = aligned((count, program.registers, LANES), np.float64)
+        registers[:, list(program.constants)] = np.array(list(program.constants.values()))[:, None]
+        workspaces = []
+        for own in registers:
+            lanes, keys = np.zeros((2, LANES), np.int64), aligned((4, LANES), np.uint64)
+            workspaces.append(Workspace(own, lanes, keys, np.zeros(3, np.int64), np.zeros(1 + sums)))
+        return registers, workspaces
+
+    def _call_back(self, place: int, target: int, registers: np.ndarray, draw: Draw) -> None:
+        callback, operands = self.program.callbacks[place]
+        arrays, size = [registers[:, each].ravel() for each in operands], len(registers) * LANES
+        if isinstance(callback, Prediction):
+            values = callback(arrays, size, draw.learners.get(callback.trained.name))
+        else:
+            values = callback(arrays, size)
+        registers[:, target] = np.broadcast_to(values, size).reshape(-1, LANES)
 
     def _term_weights(self, draw: Draw) -> np.ndarray:
         """By interval and linear term."""

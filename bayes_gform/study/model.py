@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from bayes_gform.errors import StudyError
-from bayes_gform.formulas.grammar import Formula, parse_formula
+from bayes_gform.formulas.grammar import SITE, Formula, parse_formula
 from bayes_gform.study.base import Expression, Spec
 from bayes_gform.study.latent import Dead, Misclassification, MissingCause
-from bayes_gform.study.priors import SlopePrior
+from bayes_gform.study.priors import FROM_PYTHON, SlopePrior
 
 FamilyName = Literal[
     "binary",
@@ -26,7 +26,15 @@ FamilyName = Literal[
 ]
 CONTINUOUS = ("normal", "student_t", "truncated_normal", "hurdle")
 _COVARIATES = ("binary", *CONTINUOUS, "categorical", "ordinal", "poisson", "negative_binomial")
+LinkName = Literal["logit", "probit", "cloglog", "cauchit", "log", "identity", "inverse"]
+# The default comes first.
+_LINKS: dict[str, tuple[LinkName, ...]] = {
+    **dict.fromkeys(("binary", "event", "censoring"), ("logit", "probit", "cloglog", "cauchit", "log")),
+    "normal": ("identity", "log", "inverse"),
+}
 _FAMILIES_OF_KEY = {
+    "link": tuple(_LINKS),
+    "learner": ("binary", "event", "censoring", "normal", "categorical"),
     "absorbing": ("binary",),
     "otherwise": (*_COVARIATES, "event"),
     "at": _COVARIATES,
@@ -50,11 +58,36 @@ def _clip(value: Any) -> bool | tuple[float, float]:
     return float(value[0]), float(value[1])
 
 
+def _learner(value: Any) -> Any:
+    if isinstance(value, type):
+        raise StudyError(f"Give an estimator, and not its class: {value.__name__}().")
+    if value is not None and not callable(getattr(value, "fit", None)):
+        raise StudyError(
+            "A learner is a Python object with fit(X, y), such as a scikit-learn estimator. No file can hold one."
+        )
+    return value
+
+
+def learner_name(learner: Any) -> str:
+    return type(learner).__name__
+
+
+def has_own_distribution(learner: Any) -> bool:
+    """Whether a continuous variable's learner gives its whole distribution, in place of normal errors."""
+    return callable(getattr(learner, "inverse_cdf", None))
+
+
+def _learner_as_written(learner: Any) -> str | None:
+    return None if learner is None else FROM_PYTHON + learner_name(learner)
+
+
 class Model(Spec):
     """One variable's regression. ``docs/study-file.md`` describes each key."""
 
     formula: str
     family: FamilyName
+    link: LinkName | None = None
+    learner: Annotated[Any, PlainValidator(_learner), PlainSerializer(_learner_as_written)] = None
     when: Expression | None = None
     otherwise: Expression | None = None
     absorbing: bool = False
@@ -80,6 +113,11 @@ class Model(Spec):
     def name(self) -> str:
         """The modelled variable."""
         return self.parsed.response
+
+    @property
+    def other_link(self) -> str | None:
+        """The link, unless it is the family's default."""
+        return None if self.link is None or self.link == _LINKS[self.family][0] else self.link
 
     @property
     def is_covariate(self) -> bool:
@@ -121,4 +159,43 @@ class Model(Spec):
             raise StudyError("The cause family needs 'of', the event whose causes these are.")
         if self.levels is not None and len(set(self.levels)) < max(len(self.levels), 2):
             raise StudyError("'levels' needs two or more different labels.")
+        return self
+
+    @model_validator(mode="after")
+    def _link_suits_the_model(self) -> Self:
+        if self.link is not None and self.link not in (links := _LINKS[self.family]):
+            raise StudyError(f"The {self.family} family has no {self.link} link. Choose from: {', '.join(links)}.")
+        priors = [prior for prior in (self.prior, *self.term_priors.values()) if prior is not None]
+        if self.link in ("probit", "cauchit", "inverse") and any(prior.kind == "ratio" for prior in priors):
+            raise StudyError(
+                f"Under the {self.link} link, exp() of a coefficient is not a ratio of odds, risks or means, so "
+                "ratio() cannot state its prior. Use normal(m, sd), on the link's scale."
+            )
+        if self.link == "inverse" and not self.parsed.terms.intercept:
+            raise StudyError("The inverse link needs an intercept, to keep its predictor above 0. Remove the '0 +'.")
+        return self
+
+    @model_validator(mode="after")
+    def _learner_suits_the_model(self) -> Self:
+        if self.learner is None:
+            return self
+        method = "predict" if self.family == "normal" else "predict_proba"
+        if not callable(getattr(self.learner, method, None)):
+            raise StudyError(f"The learner of a {self.family} model needs {method}(X), and this one has none.")
+        if self.family == "normal" and callable(getattr(self.learner, "predict_proba", None)):
+            raise StudyError("The learner of a normal model predicts a mean. Give a regressor, not a classifier.")
+        reasons = {
+            "link": "it gives the probability or the mean itself",
+            "prior": "it has no coefficients",
+            "term_priors": "it has no coefficients",
+            "by": "put that variable in the formula",
+            "dead": "deaths among the lost are latent, and need a regression for the censoring",
+        }
+        for key in (key for key in reasons if getattr(self, key)):
+            raise StudyError(f"'{key}' cannot go with a learner: {reasons[key]}.")
+        factors = [factor for product in self.parsed.terms.products for factor in product]
+        if not factors:
+            raise StudyError("A learner's features are the formula's terms, and this formula has none.")
+        for factor in (factor for factor in factors if factor.kind in ("s", SITE)):
+            raise StudyError(f"{factor.text} needs a prior, which a learner lacks. Use the variable, rcs() or C().")
         return self

@@ -13,13 +13,14 @@ from bayes_gform.simulation.instructions import LANES, Op
 EDGES = [0, 1, -1, 0.5, -2.5, 350, 1e300, -1e300, np.inf, -np.inf, np.nan]
 
 
-def computed(op, operands=(), keys=None):
+def computed(op, operands=(), keys=0, mirror=0):
     """One instruction's result on each lane."""
     run = fusing.Run(((op, 3, 0, 1, 2),), (), (), frozenset(), frozenset([3]), 0, 4)
     registers = np.zeros((4, LANES))
     for register, values in enumerate(operands):
         registers[register] = np.resize(values, LANES)
-    arrays = registers, np.zeros(LANES, np.uint64) if keys is None else keys, *np.zeros((4, 8))
+    lane_keys = np.array([np.broadcast_to(np.uint64(each), LANES) for each in (keys, mirror)])
+    arrays = registers, lane_keys, *np.zeros((4, 8))
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(fusing.compiled(run).address)
     function(*(array.ctypes.data for array in arrays))
     return registers[3]
@@ -47,3 +48,18 @@ def test_draws_follow_their_law_and_match_those_of_the_rarer_families(op, law):
     assert stats.kstest(draws, law.cdf).pvalue > 0.01
     twin = randomness.uniform if op == Op.UNIFORM else randomness.normal
     np.testing.assert_allclose(draws[:LANES], [twin(np.uint64(randomness.mix(key))) for key in keys[0]], rtol=1e-12)
+
+
+def test_a_mirrored_draw_is_the_opposite_one():
+    keys, mirror = np.arange(LANES, dtype=np.uint64), 2**64 - 1
+    np.testing.assert_allclose(computed(Op.UNIFORM, (), keys, mirror), 1 - computed(Op.UNIFORM, (), keys), atol=1e-15)
+    np.testing.assert_allclose(computed(Op.NORMAL, (), keys, mirror), -computed(Op.NORMAL, (), keys), atol=1e-6)
+
+
+def test_the_vector_log_is_accurate_over_its_range_and_exact_at_its_ends():
+    for x in (np.geomspace(5e-324, 1e308, LANES), np.linspace(0.5, 2, LANES), 1 + np.linspace(-1e-9, 1e-9, LANES)):
+        np.testing.assert_allclose(computed(Op.SMOOTH_LOG, [x]), np.log(x), rtol=1e-14)
+    ends = [1, 0, -0.0, -1, np.inf, -np.inf, np.nan]
+    np.testing.assert_array_equal(
+        computed(Op.SMOOTH_LOG, [ends])[:7], [0, -np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan]
+    )
