@@ -29,7 +29,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class BlockReport:
-    """How well one block was sampled. ``statistics`` are by chain and draw."""
+    """How well one block was sampled. ``statistics`` are by chain and draw. Only a sketch leaves out rows."""
 
     regression: str
     statistics: Mapping[str, np.ndarray]
@@ -38,6 +38,7 @@ class BlockReport:
     ess: float
     divergences: int
     pareto_k: float
+    share_of_rows: float
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ def _join_strata(
             float(np.fmin.reduce(draws.ess)),
             draws.divergences,
             draws.pareto_k,
+            draws.share_of_rows,
         )
         for name, _, draws in drawn
     }
@@ -194,6 +196,7 @@ def pool(sets: Sequence[Posterior]) -> Posterior:
             ess=float(np.fmin.reduce([each.ess for each in reports])),
             divergences=sum(each.divergences for each in reports),
             pareto_k=float(np.fmax.reduce([each.pareto_k for each in reports])),
+            share_of_rows=min(each.share_of_rows for each in reports),
         )
     return Posterior(
         first.method, parameters, blocks, tuple(found for each in sets for found in each.findings), len(sets)

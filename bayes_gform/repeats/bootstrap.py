@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gform.errors import FitError, GformError, StudyError
+from bayes_gform.errors import FitError, GformError, whole_number
 from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.samplers import Sampling
@@ -28,8 +28,8 @@ Fitted = list[FittedSet] | GformError
 
 
 def check_replicates(replicates: int) -> None:
-    if not isinstance(replicates, int | np.integer) or not (replicates == 0 or 2 <= replicates <= 1_000_000):
-        raise StudyError(f"bootstrap must be 0, or from 2 to 1,000,000 replicates, not {replicates!r}.")
+    if replicates != 0:
+        whole_number(replicates, "bootstrap, unless it is 0,", 2, 1_000_000)
 
 
 def _fit(replicator: Replicator, number: int) -> Fitted:

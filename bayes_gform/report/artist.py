@@ -57,10 +57,13 @@ class Artist:
 def engaged(has_spare_core: bool) -> Iterator[Artist]:
     process = None
     if has_spare_core:
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with contextlib.suppress(OSError):
             process = subprocess.Popen(
-                [sys.executable, "-c", _PROGRAM, *sys.path], env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, **pipes
+                [sys.executable, "-c", _PROGRAM, *sys.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             )
     try:
         yield Artist(process)

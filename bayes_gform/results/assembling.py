@@ -62,7 +62,7 @@ def fit_record(problem: Problem, posterior: Posterior) -> Record:
 
 
 def block_table(posterior: Posterior) -> pd.DataFrame:
-    quality = ("judged_draws", "r_hat", "ess", "divergences", "pareto_k")
+    quality = ("judged_draws", "r_hat", "ess", "divergences", "pareto_k", "share_of_rows")
     rows = [
         (name, block.regression, *(getattr(block, each) for each in quality))
         for name, block in posterior.blocks.items()

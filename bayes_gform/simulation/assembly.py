@@ -16,7 +16,8 @@ from bayes_gform.simulation.outcomes import Tally
 from bayes_gform.simulation.rules import Callback
 
 _RANDOM = ("lattice", "uniform", "normal", "gamma", "poisson", "truncated_normal")
-_TESTS = ("lt", "le", "eq", "and", "or", "where", "floor", "call")
+# Each of these jumps, or leaves its domain, at some exact value.
+_TESTS = ("lt", "le", "eq", "and", "or", "where", "floor", "call", "sqrt", "log", "pow")
 # Square roots of these, less their whole part, spread evenly and have no rational relation to one another.
 _LATTICE_ROOTS = (2, 3, 7, 13, 19, 29, 31, 43, 53, 59, 71, 73)
 
@@ -69,7 +70,7 @@ def _compared(nodes: Sequence[Node], updates: Mapping[Node, tuple[Node, Node]]) 
     """The nodes whose last bit could decide a tie, now or in a later interval. A linear predictor has no ties."""
 
     def sources(node: Node) -> Sequence[Node]:
-        return updates[node.value] if node.op == "state" else () if node.op == "linear" else node.args
+        return updates[node.value] if node.op == "state" else () if node.op in ("linear", "missing") else node.args
 
     tested = (arg for node in nodes if node.op in _TESTS for arg in node.args[: 1 if node.op == "where" else None])
     return set(walk(tested, sources))

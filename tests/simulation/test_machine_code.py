@@ -51,7 +51,7 @@ def test_draws_follow_their_law_and_match_those_of_the_rarer_families(op, law):
 
 
 def test_a_mirrored_draw_is_the_opposite_one():
-    keys, mirror = np.arange(LANES, dtype=np.uint64), 2**64 - 1
+    keys, mirror = np.arange(1, LANES + 1, dtype=np.uint64), 2**64 - 1
     np.testing.assert_allclose(computed(Op.UNIFORM, (), keys, mirror), 1 - computed(Op.UNIFORM, (), keys), atol=1e-15)
     np.testing.assert_allclose(computed(Op.NORMAL, (), keys, mirror), -computed(Op.NORMAL, (), keys), atol=1e-6)
 
