@@ -28,7 +28,7 @@ from bayes_gform.simulation.outcomes import Quantity, Survival, Tally, mean_tall
 from bayes_gform.simulation.rules import previous
 from bayes_gform.simulation.runner import Draw, Runner
 
-_LEAVES = "<leaves>"
+_LEAVES, _LAPSES = "<leaves>", "<lapses>"
 _MOST_ROWS = 60_000
 _PATHS = 10_000
 
@@ -46,29 +46,45 @@ def unmodelled_exits(problem: Problem, steps: int) -> np.ndarray:
     return np.append(history.starts_person[1:], True) & history.holds(_could_leave(problem, steps))
 
 
-def _fit_leaving(problem: Problem, steps: int) -> tuple[Predictor, np.ndarray]:
+def _fit_ways_of_leaving(problem: Problem, steps: int) -> list[tuple[Predictor, np.ndarray]]:
+    """Censoring for a gap has a model of its own. It selects other people than the close of a study does."""
+    exits, rows, history = unmodelled_exits(problem, steps), _could_leave(problem, steps), problem.cohort.history
+    if problem.study.data.gap is None or not (lapses := exits & history.holds(var("gap_censored"))).any():
+        return [_fit_leaving(problem, _LEAVES, exits, rows)]
+    waits = [Node("since", (var("visit"),)) for family in problem.families if family.name == "visit"]
+    ways = [_fit_leaving(problem, _LAPSES, lapses, rows, *waits)]
+    if (exits & ~lapses).any():
+        ways.append(_fit_leaving(problem, _LEAVES, exits & ~lapses, rows & ~var("gap_censored")))
+    return ways
+
+
+def _fit_leaving(
+    problem: Problem, name: str, exits: np.ndarray, rows: Node, *more: Node
+) -> tuple[Predictor, np.ndarray]:
     """A logistic model in time and in every term of the study that is always known, on a sample of the people."""
-    cohort: Cohort = problem.cohort.with_columns({_LEAVES: unmodelled_exits(problem, steps) * 1.0})
+    cohort: Cohort = problem.cohort.with_columns({name: exits * 1.0})
     cohort = cohort.take(cohort.history.person % -(-len(cohort.history) // _MOST_ROWS) == 0)
-    rows = _could_leave(problem, steps)
     terms = (term for family in problem.families for term in family.terms if term.kind not in ("intercept", "site"))
-    nodes = list(dict.fromkeys([STEP, *(column.node for term in terms for column in term.columns)]))
+    nodes = list(dict.fromkeys([STEP, *more, *(column.node for term in terms for column in term.columns)]))
     known = np.isfinite(cohort.history.matrix(nodes, np.flatnonzero(cohort.history.holds(rows)))).all(axis=1)
     slopes = (Term(str(at), "plain", (Column(str(at), nodes[at]),)) for at in np.flatnonzero(known))
-    predictor = Predictor(_LEAVES, _LEAVES, (INTERCEPT, *slopes))
-    regression = Regression(_LEAVES, Bernoulli(), (predictor,), rows, (var(_LEAVES),))
-    return predictor, fit_set([regression], cohort, Sampling("map"), problem.seed, 0).coefficients()[_LEAVES][0]
+    predictor = Predictor(name, name, (INTERCEPT, *slopes))
+    regression = Regression(name, Bernoulli(), (predictor,), rows, (var(name),))
+    return predictor, fit_set([regression], cohort, Sampling("map"), problem.seed, 0).coefficients()[name][0]
 
 
 def shifts_from_leaving(source: DrawSource) -> dict[Key, np.ndarray]:
     """At each kept time: the natural course among those who would still be seen, less that among everyone."""
     simulator = source.simulator
     problem, timeline = simulator.problem, simulator.timeline
-    predictor, slopes = _fit_leaving(problem, len(timeline.times))
+    ways = _fit_ways_of_leaving(problem, len(timeline.times))
+    slopes = {predictor.key: values for predictor, values in ways}
     course = Course(problem, simulator.strategies[0])
     survival = Survival(course, problem.families, as_recorded=True)
-    seen, chance = where(FIRST, 1, previous(var(_LEAVES))), apply("expit", predictor.node)
-    course.definitions[_LEAVES] = seen * (1 - where(apply("missing", chance), 0, chance))
+    seen = stays = where(FIRST, 1, previous(var(_LEAVES)))
+    for chance in (apply("expit", predictor.node) for predictor, _ in ways):
+        stays = stays * (1 - where(apply("missing", chance), 0, chance))
+    course.definitions[_LEAVES] = stays
     tallies = *risk_tallies(survival, problem.families), mean_tallies(survival, problem.families)
     variants = [
         [
@@ -78,9 +94,10 @@ def shifts_from_leaving(source: DrawSource) -> dict[Key, np.ndarray]:
         for factor in (seen, ONE)
     ]
     listed = [tally for variant in variants for each in variant for tally in each.values()]
-    program = assemble(course, listed, timeline.times, timeline.kept, simulator.widths | {_LEAVES: len(slopes)})
+    widths = simulator.widths | {key: len(values) for key, values in slopes.items()}
+    program = assemble(course, listed, timeline.times, timeline.kept, widths)
     population, paths = simulator.runners()[0].population, -(-_PATHS // problem.cohort.people)
-    draw = Draw(central_coefficients(source) | {_LEAVES: slopes}, np.array(population.weights), source.draw(0).key)
+    draw = Draw(central_coefficients(source) | slopes, np.array(population.weights), source.draw(0).key)
     totals = Runner(program, population, timeline.times, problem.cohort.time_name, brief=True).run(
         draw, paths, population.blocks(paths)
     )
