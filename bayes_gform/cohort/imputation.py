@@ -10,7 +10,7 @@ from bayes_gform.cohort.matching import Matcher
 from bayes_gform.errors import DataError
 
 _ROUNDS = 4
-_FEWEST_DONORS = 20
+FEWEST_DONORS = 20
 # The distances to the next known value that get a model of their own. Others use the nearest that is no longer.
 _LEADS = np.array([0, 1, 2, 3, 4, 6, 9, 14, 24])
 
@@ -81,6 +81,21 @@ def impute(
     return completed
 
 
+def never_observed(name: str, words: str) -> DataError:
+    return DataError(
+        f"'{name}' is never observed {words}, so there is nothing to impute it from. "
+        "Supply some values, or leave the column out."
+    )
+
+
+def resample_people(donors: np.ndarray, person: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The donors in a bootstrap sample, and how often each is. People are drawn, as their rows are not independent."""
+    owner = np.cumsum(np.diff(person, prepend=-1) != 0) - 1
+    people = owner[-1] + 1
+    counts = np.bincount(rng.integers(people, size=people), minlength=people)[owner]
+    return donors[counts > 0], counts[counts > 0]
+
+
 def _redraw(column: Column, holes: np.ndarray, terms: Terms, timeline: Timeline, rng: np.random.Generator) -> None:
     """Draw the column's missing cells afresh, with separate models at, after and before baseline."""
     baselines, step = timeline.baselines, timeline.step
@@ -117,10 +132,7 @@ class _Period:
         self._column, self._terms, self._person, self._at_baseline = column, terms, timeline.person, at_baseline
         self._observed = rows[column.may_donate[rows]]
         if not len(self._observed):
-            raise DataError(
-                f"'{column.name}' is never observed {words}, so there is nothing to impute it from. "
-                "Supply some values, or leave the column out."
-            )
+            raise never_observed(column.name, words)
         self._models: dict[tuple[bool, int], tuple[Matcher, np.ndarray] | None] = {}
 
     def fill(self, rows: np.ndarray, distance: np.ndarray, rng: np.random.Generator) -> None:
@@ -147,12 +159,8 @@ class _Period:
             donors = donors[self._terms.has_lag(donors)]
         if lead:
             donors = donors[self._terms.has_lead(donors, lead)]
-        if len(donors) < min(_FEWEST_DONORS, len(self._observed)):
+        if len(donors) < min(FEWEST_DONORS, len(self._observed)):
             return None
-        # Whole people are resampled, because one person's rows are not independent.
-        owner = np.cumsum(np.diff(self._person[donors], prepend=-1) != 0) - 1
-        people = owner[-1] + 1
-        counts = np.bincount(rng.integers(people, size=people), minlength=people)[owner]
-        donors, counts = donors[counts > 0], counts[counts > 0]
+        donors, counts = resample_people(donors, self._person[donors], rng)
         design = self._terms.design(donors, at_baseline=self._at_baseline, lags=lags, lead=lead or None)
         return Matcher(design, self._column.at(donors), counts), donors

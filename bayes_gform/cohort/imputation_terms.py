@@ -25,7 +25,7 @@ class Timeline:
         self.previous, self.next = np.where(starts, -1, rows - 1), np.where(ends, -1, rows + 1)
         self.baselines = np.clip(self.firsts - step[self.firsts], self.firsts, lasts)
 
-        events = np.nan_to_num(outcomes) * (step >= 0)[:, None]
+        self.events = events = np.nan_to_num(outcomes) * (step >= 0)[:, None]
         upcoming = np.where(ends[:, None], 0.0, events[self.next])
         self.row_terms = np.column_stack([starts, ends, events, upcoming, _time_curve(step)])
 
@@ -70,6 +70,8 @@ class Column:
         # The spare last row is what -1 points to: the mean.
         self._coded = np.zeros((len(values) + 1, coded.shape[1]))
         self._coded[rows] = coded
+        self._timeline = timeline
+        self._averaged: tuple[np.ndarray, np.ndarray] | None = None
 
     def at(self, rows: np.ndarray) -> np.ndarray:
         return self._coded.take(self.source[rows], axis=0)
@@ -81,6 +83,13 @@ class Column:
         """Cells that stay empty count as the mean, beside a term that marks them."""
         empty = self.source[rows] < 0
         return np.column_stack([self.at(rows), empty]) if empty.any() else self.at(rows)
+
+    def follow_up_means(self) -> np.ndarray:
+        """Of ``as_predictor``, by person. They are kept, since draws at baseline leave them as they are."""
+        state = np.append(self.source[self._timeline.step > 0], (self.source < 0).any())
+        if self._averaged is None or not np.array_equal(state, self._averaged[0]):
+            self._averaged = state, self._timeline.follow_up_means(self.as_predictor(np.arange(len(self.source))))
+        return self._averaged[1]
 
 
 def _coded(numbers: np.ndarray, is_text: bool) -> np.ndarray:
@@ -94,16 +103,20 @@ def _coded(numbers: np.ndarray, is_text: bool) -> np.ndarray:
     return ((numbers - numbers.mean()) / numbers.std())[:, None]
 
 
+def side_by_side(columns: Sequence[Column], rows: np.ndarray) -> np.ndarray:
+    return np.hstack([np.empty((len(rows), 0)), *(column.as_predictor(rows) for column in columns)])
+
+
 class Terms:
     """The design for imputing one column, with the other columns as they now stand."""
 
     def __init__(self, target: Column, others: Sequence[Column], timeline: Timeline) -> None:
         self._target, self._timeline = target, timeline
         rows, baselines = np.arange(len(timeline.person)), timeline.baselines
-        varying = [column.as_predictor(rows) for column in others if not column.is_fixed]
-        fixed = [column.as_predictor(baselines) for column in others if column.is_fixed]
-        self._varying = np.hstack([np.empty((len(rows), 0)), *varying])
-        self._baseline = np.hstack([self._varying[baselines], *fixed])
+        self._changing = [column for column in others if not column.is_fixed]
+        self._varying = side_by_side(self._changing, rows)
+        fixed = side_by_side([column for column in others if column.is_fixed], baselines)
+        self._baseline = np.hstack([self._varying[baselines], fixed])
 
     def has_lag(self, rows: np.ndarray) -> np.ndarray:
         return self._holds_value(self._timeline.previous[rows])
@@ -129,7 +142,7 @@ class Terms:
         if lead is not None:
             parts += [self._varying.take(rows + 1, axis=0), *self._own_pair(rows + lead, timeline.next)]
             if at_baseline:
-                parts.append(timeline.follow_up_means(self._varying)[person])
+                parts += [column.follow_up_means()[person] for column in self._changing]
         return np.hstack(parts)
 
     def _own_pair(self, near: np.ndarray, onward: np.ndarray) -> list[np.ndarray]:

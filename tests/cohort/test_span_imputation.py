@@ -1,0 +1,147 @@
+"""Variables that are carried between visits are imputed at the visits, or refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_array_equal
+
+import bayes_gform as bg
+from bayes_gform.cohort.checks import rule_faults
+from bayes_gform.cohort.gates import build_gates
+from bayes_gform.inference.problem import Problem
+from benchmarks import imputation_cohorts as cohorts
+from benchmarks.imputation import one_cohort
+from benchmarks.imputation_cohorts import Design
+from tests.simulation.studies import model, study
+
+NA = np.nan
+PLAIN, FLAGGED = Design(), Design(flag=True)
+IMPUTE = {"method": "impute", "sets": 2}
+VISIT, DEATH = model("visit ~ 1"), model("death ~ L", "event")
+
+
+def full_and_holed(design=PLAIN, people=150):
+    rng = np.random.default_rng(1)
+    full = cohorts.full_cohort(design, people, rng)
+    return full, cohorts.with_holes(design, full, rng)
+
+
+def level(**keys):
+    return model("L ~ lag(L)", "normal", **{"when": "visit", **keys})
+
+
+def prepared(frame, *models, **sections):
+    return Problem.prepare(study(*models, missing=IMPUTE, **sections), frame, 0)
+
+
+def test_the_risk_difference_is_that_of_the_full_data():
+    found = one_cohort(PLAIN, people=3000, sets=2, seed=0)
+    assert 0.3 < found["missing"] < 0.4
+    assert found["imputed"] == pytest.approx(found["full data"], abs=0.015)
+    assert found["carried forward"] - found["full data"] > 0.06
+    assert found["complete cases"] - found["full data"] > 0.025
+
+
+@pytest.mark.parametrize("design", [Design(visits=0.15, absorbing=True), FLAGGED, Design(others=True)])
+def test_imputed_values_keep_their_ties_to_the_past_and_to_treatment(design):
+    full, holed = full_and_holed(design, 3000)
+    completed = Problem.prepare(cohorts.study(design, **IMPUTE), holed, 0).cohort
+    names = [name for name in ("L", "found", "M", "W") if holed[name].isna().any()]
+
+    def slopes(frame):
+        frame = frame.assign(before=frame["L"].shift(), treated=frame["A"].shift()).query("t > 0")
+        drawn = frame.query("visit == 1 and found == 1" if design.flag else "visit == 1")
+        fit = smf.ols("L ~ before + treated + W", drawn).fit()
+        treatment = smf.logit("A ~ L + M" if design.others else "A ~ L", frame.query("treated == 0")).fit(disp=False)
+        return [*fit.params, fit.scale, treatment.params["L"], frame["found"].mean()]
+
+    assert slopes(full.assign(**completed.frame(names))) == pytest.approx(slopes(full), abs=0.08)
+
+
+@pytest.mark.parametrize("people", [12, 150])
+@pytest.mark.parametrize("design", [PLAIN, FLAGGED, Design(others=True)])
+def test_every_set_keeps_the_data_and_the_rules_and_follows_its_seed(design, people):
+    holed, analysis = full_and_holed(design, people)[1], cohorts.study(design, **IMPUTE)
+    problem = Problem.prepare(analysis, holed, 0)
+    one, again, other = (problem.completed(index) for index in (1, 1, 0))
+    names = [name for name in ("L", "found", "M", "W") if holed[name].isna().any()]
+    values = one.frame(names)
+    assert values.notna().all(axis=None)
+    assert_array_equal(values.mask(holed[names].isna()), holed[names])
+    assert not rule_faults(one, build_gates(analysis, one))
+    assert_array_equal(values["L"] == 0, values["found"] == 0 if design.flag else False)
+    assert values.equals(again.frame(names))
+    assert not values.equals(other.frame(names))
+
+
+def test_raw_visits_and_text_are_imputed_at_the_visits():
+    full, holed = full_and_holed(people=600)
+    labels = pd.cut(full["L"], [-np.inf, -0.5, 0.5, np.inf], labels=["low", "middle", "high"]).astype(str)
+    raw = holed.assign(K=labels.mask(holed["L"].isna()), exit=full.groupby("id")["t"].transform("max"))
+    data = {"layout": "visits", "grid": list(range(cohorts.TIMES)), "exit": "exit", "carry": 0}
+    models = VISIT, model("K ~ lag(K)", "categorical", when="visit")
+    drawn = prepared(raw.loc[raw["visit"] == 1, ["id", "t", "K", "exit"]], *models, data=data).cohort.frame(["K"])["K"]
+    assert (drawn == drawn.shift())[full["visit"] == 0].all()
+    assert (drawn == labels)[holed["L"].notna()].all()
+    assert (drawn == labels)[holed["L"].isna()].mean() > 0.45
+
+
+def test_a_value_stops_where_an_earlier_event_ended_follow_up():
+    holed = full_and_holed()[1]
+    unreached = (holed["death"] == 1) & (holed["t"] > 0)
+    holed[["visit", "L"]] = holed[["visit", "L"]].mask(unreached)
+    cohort = prepared(holed, model("death ~ lag(L)", "event"), VISIT, level()).cohort
+    assert_array_equal(np.isnan(cohort.history.columns["L"]), unreached)
+
+
+def test_a_flag_for_being_measured_does_not_shift_the_values():
+    full, holed = full_and_holed(people=1500)
+    holed["measured"] = holed["visit"] * holed["L"].notna()
+    models = VISIT, model("measured ~ visit"), level(), model("A ~ L"), DEATH
+    drawn = prepared(holed, *models).cohort.history.columns["L"]
+    assert (drawn - full["L"])[holed["L"].isna()].mean() == pytest.approx(0, abs=0.08)
+
+
+def without(frame, name, rows):
+    return frame.assign(**{name: frame[name].mask(rows)})
+
+
+def test_what_cannot_be_imputed_soundly_is_refused():
+    full, holed = full_and_holed()
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: it has a value where it should be carried"):
+        prepared(holed.assign(L=holed["L"].where(holed["visit"] == 1, full["L"])), VISIT, level())
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: its 'when' is missing"):
+        prepared(without(holed, "visit", holed["L"].isna() & (holed["t"] == 3)), VISIT, level())
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: .* empty before baseline"):
+        prepared(holed[holed.groupby("id")["t"].transform("max") > 0], VISIT, level(), data={"start": 1})
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: its 'otherwise' changes the last value"):
+        prepared(without(holed, "L", holed["visit"] == 0), VISIT, level(otherwise="0.9 * lag(L)"))
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: .* 'when' or 'otherwise' of 'A' needs"):
+        prepared(holed, VISIT, level(), model("A ~ L", when="L > -9", otherwise=0))
+    with pytest.raises(bg.DataError, match=r"'L' is never observed at baseline"):
+        prepared(without(holed, "L", holed.groupby("id")["visit"].cumsum() == 1), VISIT, level())
+
+
+def test_a_level_that_contradicts_or_outlasts_its_flag_is_refused():
+    full, holed = full_and_holed(FLAGGED)
+    with pytest.raises(bg.DataError, match=r"'found' cannot be imputed: it decides the 'when' of 'L'"):
+        Problem.prepare(cohorts.study(FLAGGED, **IMPUTE), holed.assign(L=full["L"].mask(full["id"] == 0)), 0)
+    models = VISIT, model("found ~ 1", when="visit"), level(when="visit and found")
+    first_unknown = without(without(full, "found", full["t"] + full["id"] == 0), "L", holed["L"].isna())
+    reset = level(when="visit and found", otherwise="where(found, lag(L), 0)")
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: its 'when' is missing on 1 row"):
+        prepared(first_unknown, VISIT, model("found ~ 1"), reset)
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: whether it is carried forward depends on"):
+        prepared(without(holed, "L", holed["found"] == 0), *models)
+
+
+def test_a_level_with_a_constant_otherwise_is_not_imputed_with_its_flag_in_silence():
+    full, holed = full_and_holed(FLAGGED)
+    models = model("found ~ 1"), level(when="found", otherwise=0)
+    (warning,) = prepared(holed, *models).warnings
+    assert "'L' are probably badly biased" in warning
+    assert not prepared(without(full, "L", holed["L"].isna()), *models).warnings
+    beside = holed.assign(M=holed["L"])
+    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: 'found', which decides its 'when'"):
+        prepared(beside, VISIT, *models, model("M ~ 1", "normal", when="visit"))
