@@ -45,7 +45,7 @@ def gated(**keys):
     return study(models, missing={"method": "impute", "sets": 2})
 
 
-def test_a_variable_carried_between_visits_is_not_imputed():
+def test_a_value_carried_from_an_empty_visit_is_refused():
     frame = cohort(seen=0.3)
     with pytest.raises(bg.DataError, match="'L' cannot be imputed"):
         gated().check(with_holes(frame, 0.3, frame["visit"] == 1))
