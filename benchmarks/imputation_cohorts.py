@@ -33,6 +33,7 @@ DESIGNS = {
     "a flag and its level": Design(flag=True),
     "two schedules and a trait": Design(others=True),
     "0 between visits": Design(carried=False),
+    "a flag and its level, in every interval": Design(visits=1, flag=True, carried=False),
 }
 
 
@@ -98,7 +99,9 @@ def study(design: Design, **missing: Any) -> bg.Study:
     """Every model is right."""
     level: dict[str, Any] = {"formula": "L ~ lag(L) + lag(A) + W", "family": "normal", "when": "visit"}
     models: list[dict[str, Any]] = [{"formula": "visit ~ lag(A)", "family": "binary"}]
-    if design.flag:
+    if design.visits == 1:
+        models, level["when"] = [{"formula": "found ~ lag(L) + lag(A)", "family": "binary"}], "found"
+    elif design.flag:
         models.append({"formula": "found ~ lag(L) + lag(A)", "family": "binary", "when": "visit"})
         level |= {"when": "visit and found", "otherwise": "where(found, lag(L), 0)"}
     models.append(level if design.carried else level | {"otherwise": 0})

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_gform import head_start
 from bayes_gform.api.fit import Fit
 from bayes_gform.api.preparing import prepare
 from bayes_gform.api.result import RESULT_FILE, Result
@@ -47,8 +46,7 @@ class Job:
     say: Callable[[str], None]
 
     def prepared(self) -> Simulator:
-        with head_start.wanted():
-            simulator = prepare(self.study, self.data, self.seed)
+        simulator = prepare(self.study, self.data, self.seed)
         if self.simulations is not None:
             paths_for(simulator, self.simulations)
         ensure_writable(self.out)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_gform import head_start, limits
+from bayes_gform import limits
 from bayes_gform.cohort import layouts
 from bayes_gform.cohort.cohort import Cohort, encode
 from bayes_gform.cohort.dating import dates_to_numbers
@@ -49,7 +49,7 @@ def build_cohorts(study: StudySpec, source: Source | Sequence[Source] | None) ->
 def _read(study: StudySpec, source: Source) -> Table:
     data = study.data
     path_or_frame = source if isinstance(source, pd.DataFrame) else Path(source)
-    table = head_start.beside(lambda: read_table(path_or_frame, data.read, id_column=data.id, wanted=mentioned(study)))
+    table = read_table(path_or_frame, data.read, id_column=data.id, wanted=mentioned(study))
     keys = {"origin": data.origin, "set_column": study.missing.set_column}
     keys["time"] = None if data.layout == "persons" else data.time
     absent = [(key, name) for key, name in keys.items() if name is not None and name not in table.frame]

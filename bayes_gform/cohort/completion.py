@@ -1,21 +1,16 @@
-"""Missing covariates: values that follow by rule, carry-forward, complete cases and imputation."""
+"""Missing covariates: values that follow by rule, carry-forward, complete cases, and what is left to impute."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from bayes_gform.cohort.checks import rule_faults
 from bayes_gform.cohort.cohort import Cohort, encode
 from bayes_gform.cohort.gates import Gate, build_gates
 from bayes_gform.cohort.mentions import analysed, names_of, through_derived
-from bayes_gform.cohort.spans import FILL_IN_WHEN, Spans, carried_spans, is_carried, refusal, when_of
 from bayes_gform.errors import DataError, first_few
-from bayes_gform.formulas.nodes import FIRST, NA, Node, current_variables, lag, rewritten, var
+from bayes_gform.formulas.nodes import FIRST, NA, Node, lag, rewritten, var
 from bayes_gform.study.spec import StudySpec
-
-_SPAN_ROUNDS = 6
 
 
 def fill_known(study: StudySpec, cohort: Cohort) -> Cohort:
@@ -31,17 +26,11 @@ def fill_known(study: StudySpec, cohort: Cohort) -> Cohort:
         }
         cohort = cohort.with_columns(filled).noting(f"Carried forward: {_counted(counts)}.")
     cohort = _repeat_baseline_values(study, cohort)
-    cohort = _follow_rules(study, cohort, _holes(cohort))
+    cohort = follow_rules(study, cohort, empty_cells(cohort))
     if study.missing.method == "complete_cases":
         return _complete_cases(study, cohort)
     if study.missing.method == "impute":
-        targets = needed_holes(study, cohort)
-        counts = {name: int(rows.sum()) for name, rows in targets.items()}
-        doubts = [
-            f"The imputed values of '{name}' are probably badly biased, and the estimates too: {reason}. {FILL_IN_WHEN}"
-            for name, reason in _undecided(study, cohort, targets).items()
-        ]
-        cohort = replace(cohort, warnings=(*cohort.warnings, *doubts))
+        counts = {name: int(rows.sum()) for name, rows in needed_holes(study, cohort).items()}
         return cohort.noting(
             f"Imputed {study.missing.sets} times: {_counted(counts)}." if counts else "Nothing needs imputing."
         )
@@ -52,106 +41,11 @@ def needs_imputing(study: StudySpec, cohort: Cohort) -> bool:
     return study.missing.method == "impute" and bool(needed_holes(study, cohort))
 
 
-def impute_once(study: StudySpec, cohort: Cohort, rng: np.random.Generator) -> Cohort:
-    targets = needed_holes(study, cohort)
-    if not targets:
-        return cohort
-    outcomes = [model.name for model in study.models if model.ends_follow_up]
-    skipped = {*outcomes, *targets, study.data.id, study.data.time}
-    predictors = sorted(through_derived(study, analysed(study)) & set(cohort.history.columns) - skipped)
-    if carried := carried_spans(study, cohort, targets):
-        return _impute_with_carried(study, cohort, carried, targets, predictors, outcomes, rng)
-    return _follow_rules(study, _impute_rows(study, cohort, targets, predictors, outcomes, rng, {}), _holes(cohort))
-
-
-def _impute_with_carried(
-    study: StudySpec,
-    cohort: Cohort,
-    carried: Sequence[Spans],
-    targets: Mapping[str, np.ndarray],
-    predictors: Sequence[str],
-    outcomes: Sequence[str],
-    rng: np.random.Generator,
-) -> Cohort:
-    """The carried variables are drawn visit by visit, and any others row by row, each given the rest."""
-    from bayes_gform.cohort.span_imputation import SpanChain
-
-    names = [spans.name for spans in carried]
-    by_row = {name: rows for name, rows in targets.items() if name not in names}
-    if undecided := _undecided(study, cohort, by_row):
-        raise refusal(*next(iter(undecided.items())), FILL_IN_WHEN)
-    # The chain keeps the carried variables to their rules, which is checked below.
-    holes = _holes(cohort) | dict.fromkeys(names, np.zeros(1, bool))
-    chain = SpanChain(cohort, carried, outcomes)
-    for round_ in range(_SPAN_ROUNDS):
-        chain.redraw([*predictors, *(by_row if round_ else ())], rng)
-        # Each of these is several rounds in itself.
-        if by_row and round_ % 2 == 0:
-            drawn = {name: chain.cohort.history.columns[name] for name in names}
-            given = [*predictors, *names]
-            rows = _impute_rows(study, cohort.with_columns(drawn), by_row, given, outcomes, rng, chain.at_visits())
-            chain.cohort = _follow_rules(study, rows, holes)
-    completed = _follow_rules(study, chain.cohort, holes)
-    for spans in carried:
-        if rule_faults(completed, [spans.gate]) and not rule_faults(cohort, [spans.gate]):
-            raise refusal(
-                spans.name, "its 'otherwise' changes the last value, and only one that is kept can be imputed"
-            )
-    return completed
-
-
-def _impute_rows(
-    study: StudySpec,
-    cohort: Cohort,
-    holes: Mapping[str, np.ndarray],
-    predictors: Sequence[str],
-    outcomes: Sequence[str],
-    rng: np.random.Generator,
-    more: Mapping[str, pd.Series],
-) -> Cohort:
-    """``more`` are predictors that the cohort does not hold."""
-    from bayes_gform.cohort.imputation import impute
-
-    history, targets = cohort.history, dict(holes)
-    # A value that is there by rule says nothing of the values that the model describes.
-    donors = {gate.model.name: ~history.holds(~when_of(gate, cohort)) for gate in _gated(study, cohort, targets)}
-    frame = cohort.frame([*targets, *predictors, *outcomes]).assign(**more)
-    for model in study.models:
-        if model.absorbing and model.name in targets:
-            # A later 0 settles the value, and an imputed 1 would contradict it.
-            settled = frame[model.name].isna() & (frame[model.name].groupby(history.person).bfill() == 0)
-            frame[model.name] = frame[model.name].mask(settled, 0.0)
-            targets[model.name] = targets[model.name] & ~settled.to_numpy()
-    step = history.step.astype(np.int64)
-    completed = impute(frame, history.person, step, targets, [*predictors, *more], outcomes, rng, donors)
-    return cohort.with_columns({name: encode(name, completed[name])[0] for name in targets})
-
-
-def _undecided(study: StudySpec, cohort: Cohort, targets: Mapping[str, np.ndarray]) -> dict[str, str]:
-    """The variables imputed row by row whose ``when`` is imputed too, each with the trouble in words.
-
-    Such a level is drawn as if its ``when`` held, and then predicts that it does.
-    """
-    reasons = {}
-    for gate in _gated(study, cohort, targets):
-        name, when = gate.model.name, when_of(gate, cohort)
-        deciding = [other for other in current_variables(when) if other in targets]
-        unknown = targets[name] & np.isnan(cohort.history.value(when))
-        if deciding and unknown.any() and not is_carried(gate, cohort):
-            reasons[name] = f"'{deciding[0]}', which decides its 'when', is missing with it on {cohort.where(unknown)}"
-    return reasons
-
-
-def _gated(study: StudySpec, cohort: Cohort, names: Collection[str]) -> list[Gate]:
-    gates = (gate for gate in build_gates(study, cohort) if gate.model.name in names)
-    return [gate for gate in gates if gate.model.when is not None and not gate.model.absorbing]
-
-
 def _counted(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} values of {name}" for name, count in counts.items())
 
 
-def _holes(cohort: Cohort) -> dict[str, np.ndarray]:
+def empty_cells(cohort: Cohort) -> dict[str, np.ndarray]:
     return {name: np.isnan(column) for name, column in cohort.history.columns.items()}
 
 
@@ -171,7 +65,7 @@ def _repeat_baseline_values(study: StudySpec, cohort: Cohort) -> Cohort:
     return cohort.with_columns(filled).noting(f"Baseline values fill later empty cells of {first_few(list(filled))}.")
 
 
-def _follow_rules(study: StudySpec, cohort: Cohort, holes: Mapping[str, np.ndarray]) -> Cohort:
+def follow_rules(study: StudySpec, cohort: Cohort, holes: Mapping[str, np.ndarray]) -> Cohort:
     """Where a model does not apply and the data are empty, the value is ``otherwise``, as in the simulation."""
     gates = [gate for gate in build_gates(study, cohort) if gate.model.is_covariate and holes[gate.model.name].any()]
     # Each pass settles at least one more interval, and the usual rules settle them all at once.

@@ -35,6 +35,7 @@ def impute(
     outcomes: Sequence[str],
     rng: np.random.Generator,
     donors: Mapping[str, np.ndarray] | None = None,
+    followers: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Draw one completed copy of the table.
 
@@ -59,15 +60,19 @@ def impute(
         The source of every random draw.
     donors
         For some columns, the mask of the only rows to learn from.
+    followers
+        Columns that have no models, each with the column whose donors it shares. A cell stays empty where that
+        column needs no donor.
     """
     completed = frame.copy()
     holes = {name: mask & frame[name].isna().to_numpy() for name, mask in targets.items()}
+    followed = {name: (leader, holes.pop(name)) for name, leader in (followers or {}).items()}
     # The most complete column goes first, since the first round builds each one on those before it.
     names = sorted((name for name in holes if holes[name].any()), key=lambda name: (holes[name].sum(), name))
     if not names:
         return completed
     timeline = Timeline(person, step, frame[list(outcomes)].to_numpy(float))
-    given = [Column(frame[name], timeline) for name in sorted({*predictors, *targets} - {*names, *outcomes})]
+    given = [Column(frame[name], timeline) for name in sorted({*predictors, *targets} - {*names, *outcomes, *followed})]
     columns = [Column(frame[name], timeline) for name in names]
     for column in columns:
         column.may_donate = column.observed & (donors or {}).get(column.name, True)
@@ -78,6 +83,9 @@ def impute(
             _redraw(column, holes[column.name], Terms(column, others, timeline), timeline, rng)
     for name, column in zip(names, columns, strict=True):
         completed[name] = frame[name].array.take(np.where(holes[name], column.source, np.arange(len(frame))))
+    for name, (leader, its_holes) in followed.items():
+        source = columns[names.index(leader)].source
+        completed[name] = frame[name].array.take(np.where(its_holes & holes[leader], source, np.arange(len(frame))))
     return completed
 
 

@@ -12,7 +12,7 @@ from bayes_gform.formulas.history import History
 from bayes_gform.formulas.nodes import NA, Node, rewritten, var, variables
 from bayes_gform.study.spec import StudySpec
 
-FILL_IN_WHEN = "Fill in what 'when' uses, or give sets imputed elsewhere."
+_FILL_IN_WHEN = "Fill in what 'when' uses, or give sets imputed elsewhere."
 _WAYS_OUT = (
     "Count a visit only where it has a value, fill the gaps with [missing] carry, or give sets imputed elsewhere."
 )
@@ -64,7 +64,7 @@ def carried_spans(study: StudySpec, cohort: Cohort, targets: Mapping[str, np.nda
     found = {
         gate.model.name: _spans(gate, cohort, targets[gate.model.name])
         for gate in gates
-        if gate.model.name in targets and is_carried(gate, cohort)
+        if gate.model.name in targets and _is_carried(gate, cohort)
     }
     for name, spans in found.items():
         found[name] = _under_its_flag(spans, found, cohort)
@@ -74,7 +74,7 @@ def carried_spans(study: StudySpec, cohort: Cohort, targets: Mapping[str, np.nda
     return list(found.values())
 
 
-def is_carried(gate: Gate, cohort: Cohort) -> bool:
+def _is_carried(gate: Gate, cohort: Cohort) -> bool:
     model, history = gate.model, cohort.history
     if model.when is None or model.absorbing or model.name not in variables(gate.otherwise):
         return False
@@ -134,7 +134,7 @@ def _under_its_flag(spans: Spans, found: Mapping[str, Spans], cohort: Cohort) ->
             name,
             f"its 'when' is missing on {cohort.where(unknown)}, so it is not known which rows are measurements and "
             "which are carried forward",
-            FILL_IN_WHEN,
+            _FILL_IN_WHEN,
         )
     return spans
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from bayes_gform.cohort.build import Source, build_cohorts
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.cohort.completion import fill_known, impute_once, needs_imputing
+from bayes_gform.cohort.completion import fill_known, needs_imputing
 from bayes_gform.cohort.gates import build_gates
+from bayes_gform.cohort.imputed_sets import impute_once
 from bayes_gform.errors import DataError, GformError, first_few, raise_together
 from bayes_gform.families.base import Family
 from bayes_gform.families.binding import bind_models, data_faults

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.cohort.completion import impute_once
+from bayes_gform.cohort.imputed_sets import impute_once
 from bayes_gform.inference.blocks import Block, build_blocks
 from bayes_gform.inference.points import Point, find_point, fit_afresh, refit
 from bayes_gform.simulation.runner import Draw, Runner

@@ -136,12 +136,38 @@ def test_a_level_that_contradicts_or_outlasts_its_flag_is_refused():
         prepared(without(holed, "L", holed["found"] == 0), *models)
 
 
-def test_a_level_with_a_constant_otherwise_is_not_imputed_with_its_flag_in_silence():
-    full, holed = full_and_holed(FLAGGED)
-    models = model("found ~ 1"), level(when="found", otherwise=0)
-    (warning,) = prepared(holed, *models).warnings
-    assert "'L' are probably badly biased" in warning
-    assert not prepared(without(full, "L", holed["L"].isna()), *models).warnings
-    beside = holed.assign(M=holed["L"])
-    with pytest.raises(bg.DataError, match=r"'L' cannot be imputed: 'found', which decides its 'when'"):
-        prepared(beside, VISIT, *models, model("M ~ 1", "normal", when="visit"))
+def test_a_flag_that_is_missing_with_its_level_keeps_its_share_and_the_level_its_rule():
+    design = cohorts.DESIGNS["a flag and its level, in every interval"]
+    rng = np.random.default_rng(0)
+    full = cohorts.full_cohort(design, 1000, rng)
+    holed = cohorts.with_holes(design, full, rng)
+    columns = Problem.prepare(cohorts.study(design, **IMPUTE), holed, 0).cohort.history.columns
+    hidden = holed["found"].isna().to_numpy()
+    assert columns["found"][hidden].mean() == pytest.approx(full["found"][hidden].mean(), abs=0.04)
+    assert columns["L"][hidden].mean() == pytest.approx(full["L"][hidden].mean(), abs=0.08)
+    np.testing.assert_array_equal(columns["L"] == 0, columns["found"] == 0)
+
+
+def test_such_a_flag_can_stand_beside_a_carried_variable():
+    holed = full_and_holed(FLAGGED)[1]
+    models = VISIT, model("found ~ 1"), level(when="found", otherwise=0), model("M ~ 1", "normal", when="visit")
+    columns = prepared(
+        holed.assign(M=holed["L"], found=holed["found"].mask(holed["t"] == 3), L=holed["L"].mask(holed["t"] == 3)),
+        *models,
+    ).cohort.history.columns
+    assert not np.isnan([columns[name] for name in ("found", "L", "M")]).any()
+    np.testing.assert_array_equal(columns["L"] == 0, columns["found"] == 0)
+
+
+@pytest.mark.parametrize("when", ["W > 0", "found and W > -9"])
+def test_a_when_that_is_missing_with_its_level_in_other_ways_is_imputed_fairly(when):
+    rng = np.random.default_rng(0)
+    full = cohorts.full_cohort(cohorts.DESIGNS["a flag and its level, in every interval"], 800, rng)
+    full["L"] = rng.normal(2, 0.5, len(full)) * full.eval(when.replace("found", "found == 1"))
+    unknown, hidden = full["id"] % 3 == 0, rng.random(len(full)) < 0.3
+    holed = without(without(without(full, "W", unknown), "L", unknown | hidden), "found", hidden | (full["t"] == 4))
+    models = model("found ~ W"), model("L ~ W", "normal", when=when, otherwise=0, first="modelled")
+    columns = prepared(holed, *models).cohort.history.columns
+    holds = pd.DataFrame(columns).eval(when.replace("found", "found == 1"))
+    np.testing.assert_array_equal(columns["L"] != 0, holds)
+    assert holds[holed["L"].isna()].mean() == pytest.approx((full["L"] != 0)[holed["L"].isna()].mean(), abs=0.1)
