@@ -116,7 +116,7 @@ def _impute_together(
     # A flag takes its value from the level's donor, since no linear model can tell it from the level.
     plain = {model.name for model in study.models if model.family == "binary" and not model.absorbing}
     flags: dict[str, str] = {}
-    for level, deciding in reversed(undecided.items()):
+    for level, deciding in reversed(list(undecided.items())):
         donors[level] = ~np.isnan([history.columns[name] for name in deciding]).any(axis=0)
         flags |= dict.fromkeys(plain.intersection(deciding), flags.get(level, level))
     completed = impute(frame, history.person, step, targets, [*predictors, *more], outcomes, rng, donors, flags)
