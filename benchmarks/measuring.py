@@ -5,7 +5,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
@@ -27,19 +26,19 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
     """The median run of a command, by its time on the clock."""
     costs = []
     for _ in range(repeats):
-        with tempfile.TemporaryFile("w+") as output:
-            start = time.perf_counter()
-            process = subprocess.Popen(
-                list(map(str, command)), stdout=output, stderr=output, env={**os.environ, **(environment or {})}
+        with tempfile.NamedTemporaryFile("r") as readings:
+            done = subprocess.run(
+                [sys.executable, Path(__file__).with_name("stopwatch.py"), readings.name, *map(str, command)],
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                env={**os.environ, **(environment or {})},
+                check=False,
             )
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds, process.returncode = time.perf_counter() - start, status
-            output.seek(0)
-            if status:
-                raise SystemExit(f"{' '.join(map(str, command))} failed:\n{output.read()[-3000:]}")
-            costs.append(
-                Cost(seconds, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024), output.read())
-            )
+            if done.returncode:
+                raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stdout[-3000:]}")
+            seconds, peak = map(float, readings.read().split())
+            costs.append(Cost(seconds, peak / 1e9, done.stdout))
     return sorted(costs, key=lambda cost: cost.seconds)[repeats // 2]
 
 

@@ -38,6 +38,14 @@ class SharedStudy:
             lines += ["[[model]]", f'formula = "{formula}"', family]
         for name, value in (("never", 0), ("always", 1)):
             lines += ["[[regime]]", f'name = "{name}"', f"set = {{ {self.treatment} = {value} }}"]
+        # pygformula would need a second run for this regime, and is spared it.
+        for competing in [formula.split()[0] for formula, kind in self.models.items() if kind == "event"][:-1]:
+            lines += [
+                "[[regime]]",
+                'name = "direct"',
+                f"set = {{ {self.treatment} = 1 }}",
+                f'prevent = ["{competing}"]',
+            ]
         path.write_text("\n".join(lines) + "\n")
         return path
 
