@@ -16,9 +16,12 @@ from bayes_gform.diagnostics import predictive
 from bayes_gform.diagnostics.log_likelihood import log_likelihood
 from bayes_gform.diagnostics.requested import validate_orders, with_requested_checks
 from bayes_gform.diagnostics.routine import with_checks
+from bayes_gform.diagnostics.row_weights import weight_frame
 from bayes_gform.diagnostics.sampler import sampler_warnings
 from bayes_gform.errors import StudyError, suggest, whole_number
+from bayes_gform.inference.covariance import covariance_table
 from bayes_gform.inference.latent import latent_table
+from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.samplers import METHODS, Sampling
 from bayes_gform.repeats.bootstrap import check_replicates, with_bootstrap
@@ -99,6 +102,59 @@ class Fit:
     def coefficients(self) -> pd.DataFrame:
         """The table of ``coefficients.csv``. A model that is a learner has no rows in it."""
         return tables.coefficients(self._record)
+
+    def covariance(self, model: str) -> pd.DataFrame:
+        """The covariance of one model's coefficients, on each term's own scale.
+
+        It is that of the draws. Under ``mle`` and ``map`` it is the inverse of the curvature at the mode, pooled over
+        imputed sets by Rubin's rules. The roots of its diagonal are the standard errors.
+
+        Parameters
+        ----------
+        model : str
+            The modelled variable. All its parts and strata are in the one matrix.
+
+        Returns
+        -------
+        DataFrame
+            Rows and columns are labelled by ``model`` and ``term``, as in ``coefficients()``. A term that was dropped
+            is blank, and so is an assumption that a point estimate holds fixed.
+        """
+        if not isinstance(model, str):
+            raise StudyError(f"Name one modelled variable, as in covariance('{self.study.models[-1].name}').")
+        self.study.refuse_learners("which has no coefficients. Name another model.", self._named(model))
+        # From the record, since a restored posterior does not know which terms were dropped.
+        table = self._record.tables["parameters"]
+        dropped = {
+            key: table.loc[table["variable"] == name, "dropped"].to_numpy(dtype=bool)
+            for key, name in Naming.of(self._problem).variables.items()
+        }
+        with serial_algebra():
+            return covariance_table(self._problem, self._posterior, self._problem.family(model), dropped)
+
+    def weights(self, regimes: Regimes = None, *, at: str | None = None) -> pd.DataFrame:
+        """The inverse-probability weights of the weighted cross-check: a row for each regime and observed row.
+
+        They use the coefficients' posterior means and, with imputation, the first imputed set.
+
+        Parameters
+        ----------
+        regimes : optional
+            In place of the study's own. The natural course is always included, and has censoring weights alone.
+        at : str, optional
+            A modelled variable, for the weights at its turn in each interval. By default, those at the interval's end.
+
+        Returns
+        -------
+        DataFrame
+            ``treatment_weight`` and ``censoring_weight`` are cumulative and unstabilised, and 0 once the person has
+            left the regime or is censored. ``weight`` is their product, truncated as ``[checks]`` says, times any
+            survey weight.
+        """
+        if at is not None:
+            self._named([at])
+        with serial_algebra():
+            return weight_frame(self._source(self._asking(regimes)), at)
 
     def latent(self) -> pd.DataFrame:
         """Each death's posterior probability of each cause, and each lost person's of being dead."""

@@ -1,5 +1,6 @@
 """The same regimes by inverse-probability weighting, which rests on the treatment models and not on the others."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ from bayes_gform.inference.samplers import Sampling
 from bayes_gform.results.record import Record
 from bayes_gform.simulation.course import Course
 from bayes_gform.simulation.draws import DrawSource
+from bayes_gform.simulation.simulator import Simulator
 from bayes_gform.workers import Workers
 
 FEWEST_EFFECTIVE = 30
@@ -47,7 +49,7 @@ def check_weighable(course: Course) -> None:
     Adherence(course).check_separable()
 
 
-class _Weigher:
+class Weigher:
     def __init__(self, data: Observed) -> None:
         self.data, self.problem, self.history = data, data.problem, data.history
         self._natural: dict[str, np.ndarray] = {}
@@ -103,15 +105,19 @@ class _Weigher:
             factors[family.name] = np.divide(by_regime, by_model, np.ones(len(self.history)), where=seen)
         return factors
 
+    def censoring_factors(self, prevented: Collection[str]) -> dict[str, np.ndarray]:
+        """On each row, the inverse of the probability of staying. A prevented event is treated as censoring."""
+        problem, data = self.problem, self.data
+        abolished = {
+            name: staying_weight(problem.family(name), problem.cohort, data.coefficients) for name in prevented
+        }
+        return data.censoring | abolished
+
     def weigh(self, course: Course) -> tuple[dict[tuple[str, str], Curve], dict[str, float]]:
         """The regime's curves, and what is known of its weights."""
         data, history, prevented = self.data, self.history, course.strategy.prevent
         treatment = self.treatment_factors(course)
-        abolished = {
-            name: staying_weight(self.problem.family(name), self.problem.cohort, data.coefficients)
-            for name in prevented
-        }
-        weights = data.weights(data.censoring | abolished | treatment)
+        weights = data.weights(self.censoring_factors(prevented) | treatment)
         # The treatment weight at the end of each person's follow-up has an expectation of 1.
         through = running_product(history, np.prod([history.value(ONE), *treatment.values()], axis=0))
         exits = data.in_span & ~np.append(data.in_span[1:] & ~history.starts_person[1:], False)
@@ -138,14 +144,17 @@ def _doubt(quality: dict[str, float]) -> str:
     return ""
 
 
+def last_compared(simulator: Simulator) -> int:
+    """The last reported interval. Weights cannot reach past the data, so at the latest it is where the data end."""
+    timeline, steps = simulator.timeline, len(simulator.problem.cohort.grid)
+    return int(timeline.reported[-1] if timeline.reported[-1] < steps else timeline.kept[timeline.kept < steps][-1])
+
+
 def weighting(record: Record, source: DrawSource, workers: Workers) -> Verdict:
     simulator = source.simulator
-    problem, last, time = simulator.problem, int(simulator.timeline.reported[-1]), record.about["times"][-1]
-    if last >= len(problem.cohort.grid):
-        # Weights cannot reach past the data, so the two are compared where the data end.
-        last = int(simulator.timeline.kept[simulator.timeline.kept < len(problem.cohort.grid)][-1])
-        time = float(simulator.timeline.times[last])
-    weigher = _Weigher(Observed(problem, last + 1, central_coefficients(source)))
+    problem, last = simulator.problem, last_compared(simulator)
+    time = float(simulator.timeline.times[last])
+    weigher = Weigher(Observed(problem, last + 1, central_coefficients(source)))
     simulated = as_recorded(record, source, simulator.strategies, workers)
     medians = np.median(simulated.values[..., np.searchsorted(simulator.timeline.kept, last)], axis=0)
     wanted = is_outcome(record, *zip(*simulated.keys, strict=True))

@@ -1,0 +1,87 @@
+"""The covariance of one model's coefficients, on the scales on which they are reported."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_gform.errors import FitError, StudyError
+from bayes_gform.families.base import Family
+from bayes_gform.families.regression import Predictor
+from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.points import Point, find_point
+from bayes_gform.inference.posterior import Posterior
+from bayes_gform.inference.priors import from_link
+from bayes_gform.inference.problem import Problem
+
+# In standardised coefficients. The search stops far closer to the mode than this.
+_SAME_MODE = 1e-4
+
+
+def covariance_table(
+    problem: Problem, posterior: Posterior, family: Family, dropped: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """``dropped`` marks, for each predictor, the terms that the fit left out. Their rows and columns are blank."""
+    predictors = [each for regression in family.regressions for each in regression.predictors if each.columns]
+    coefficients = posterior.coefficients()
+    values = np.hstack([from_link(coefficients[each.key], each.link) for each in predictors])
+    between = np.atleast_2d(np.cov(values, rowvar=False)) if len(values) > 1 else 0.0
+    if posterior.is_point:
+        # Rubin's rules, with one point for each complete set.
+        sets = len(values)
+        within = sum(_at_the_mode(problem, posterior, family, predictors, index) for index in range(sets)) / sets
+        matrix = within + (1 + 1 / sets) * between
+    elif len(values) > 1:
+        matrix = between
+    else:
+        raise StudyError("One draw has no covariance. Fit again with more draws.")
+    blank = np.concatenate([dropped[each.key] for each in predictors])
+    labels = [(each.model, label) for each in predictors for label in each.labels]
+    index = pd.MultiIndex.from_tuples(labels, names=["model", "term"])
+    return pd.DataFrame(np.where(blank | blank[:, None], np.nan, matrix), index, index)
+
+
+def _at_the_mode(
+    problem: Problem, posterior: Posterior, family: Family, predictors: Sequence[Predictor], index: int
+) -> np.ndarray:
+    """The inverse curvature in one complete set. No fit keeps it, so each block's mode is found again."""
+    ends = np.cumsum([0, *(len(each.labels) for each in predictors)])
+    places = {each.key: np.arange(*ends[at : at + 2]) for at, each in enumerate(predictors)}
+    coefficients, cohort = posterior.coefficients(), problem.completed(index)
+    linked = np.concatenate([coefficients[each.key][index] for each in predictors])
+    matrix, held = np.zeros((ends[-1], ends[-1])), np.zeros(ends[-1], dtype=bool)
+    for block in (block for regression in family.regressions for block in build_blocks(regression, cohort)):
+        at = np.concatenate([places[key][among] for key, _, among in block.places()])
+        point = find_point(block, posterior.method)
+        if not np.allclose(block.standardised(linked[at]), point.coefficients, rtol=_SAME_MODE, atol=_SAME_MODE):
+            raise StudyError(
+                f"The coefficients of '{family.name}' are not at the mode for these data, so the curvature does not "
+                "give their covariance. They were set by hand, or fitted to other imputations. Use Study.fit."
+            )
+        held[at] = point.dropped | point.prior.assumed
+        matrix[np.ix_(at, at)] = _inverse_curvature(block, point, ~held[at])
+    slopes = np.concatenate([_slope(linked[places[each.key]], each.link) for each in predictors])
+    slopes[held] = np.nan
+    return matrix * np.outer(slopes, slopes)
+
+
+def _inverse_curvature(block: Block, point: Point, free: np.ndarray) -> np.ndarray:
+    """Carried from the optimiser's coordinates to the terms' own scale by the delta method."""
+    stretch = np.ones(block.size)
+    for marginal in point.prior.marginals:
+        stretch[marginal.indices] = marginal.at(point.mode.x[marginal.indices])[1]
+    try:
+        root = np.linalg.cholesky(point.mode.information[np.ix_(free, free)])
+    except np.linalg.LinAlgError:
+        raise FitError(
+            f"The model for '{block.name}' is flat in some direction at its mode, so it has no covariance there. "
+            "Simplify it, give it a firmer prior, or use nuts."
+        ) from None
+    half = np.linalg.solve(root, (block.to_own * stretch)[:, free].T)
+    return half.T @ half
+
+
+def _slope(linked: np.ndarray, link: str) -> np.ndarray:
+    """The derivative of ``from_link``."""
+    value = from_link(linked, link)
+    return np.ones_like(value) if link == "identity" else value * (1 - value) if link == "logit" else value
