@@ -25,6 +25,8 @@ def rule_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
             if EXITED in history.columns:
                 remedy = f'With this layout, add {model.name} = "exited() and {model.name}" under [data.columns].'
             problems.append(f"There are rows after '{model.name}' ended follow-up: {cohort.where(after)}. {remedy}")
+        if gate.is_left_to_chance:
+            continue
         differs = apply("abs", x - gate.otherwise) > apply("abs", x) * 1e-6
         if gate.otherwise is NA:
             differs = ~apply("missing", x)

@@ -29,6 +29,11 @@ class Gate:
         """Observed rows on which the value is ``otherwise`` by rule."""
         return self.reached & ~self.applies & (~FIRST if self.model.starts_observed else ONE)
 
+    @property
+    def is_left_to_chance(self) -> bool:
+        """Whether ``otherwise`` is an event's probability, between 0 and 1, so that the rule fixes no row's value."""
+        return self.model.ends_follow_up and self.otherwise not in (ZERO, ONE)
+
 
 def build_gates(study: StudySpec, cohort: Cohort) -> list[Gate]:
     gates: dict[str, Gate] = {}
@@ -56,8 +61,11 @@ def _gate(model: Model, cohort: Cohort, reached: Node, last: int) -> Gate:
     applies = ONE if model.when is None else ~~cohort.scope.number(model.when, place)
     stated = None if model.otherwise is None else _stated_otherwise(model.otherwise, value, cohort, place)
     if model.ends_follow_up:
-        if stated not in (None, ZERO, ONE):
-            raise StudyError(f"In {place}, 'otherwise' must be 0 (the event cannot happen) or 1 (it is certain).")
+        if stated is not None and not (stated.op == "const" and 0 <= stated.value <= 1):
+            raise StudyError(
+                f"In {place}, 'otherwise' is the event's probability in an interval where 'when' fails, so it must be "
+                "one number from 0 (the event cannot happen) to 1 (it is certain)."
+            )
         return Gate(model, reached, applies, stated or ZERO)
     if model.at == "end":
         if last < len(cohort.grid) - 1:

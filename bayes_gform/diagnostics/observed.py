@@ -118,7 +118,8 @@ class Observed:
         for family in self.problem.families:
             if family.model.family == "event" and family.name not in prevented:
                 gate, x = family.gate, family.value.node
-                rows = np.flatnonzero(history.holds(gate.fitted | gate.ruled) & self.in_span)
+                ruled = gate.ruled & ~apply("missing", x) if gate.is_left_to_chance else gate.ruled
+                rows = np.flatnonzero(history.holds(gate.fitted | ruled) & self.in_span)
                 shares, count, size = self._shares(rows, weights.at[family.name])
                 happened = history.holds(x)[rows] * 1.0
                 turns.append(_Turn(family, rows, shares, happened, self._totals(rows, shares * happened), count, size))

@@ -63,4 +63,6 @@ def staying_weight(family: Family, cohort: Cohort, coefficients: Coefficients) -
     rows, weight = np.flatnonzero(history.holds(family.gate.fitted)), np.ones(len(history))
     stays = ~history.holds(family.value.node)[rows]
     weight[rows[stays]] = 1 / chances_of_levels(family, 1, cohort, rows, coefficients)[0, stays]
+    if family.gate.is_left_to_chance:
+        weight[history.holds(family.gate.ruled & ~family.value.node)] = 1 / (1 - family.gate.otherwise.value)
     return weight

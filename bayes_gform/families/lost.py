@@ -148,7 +148,7 @@ class Censoring(Binary):
         for member in groups.values():
             lost, deaths = (
                 np.bincount(history.step[history.holds(rows & member)], minlength=steps)
-                for rows in (self.lost, event.fitted & var(dead.event))
+                for rows in (self.lost, event.reached & var(dead.event))
             )
             # An interval with neither has no ratio of its own, and takes that of the group's whole follow-up.
             overall = ratio_rule(lost.sum(keepdims=True), deaths.sum(keepdims=True))

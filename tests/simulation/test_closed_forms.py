@@ -252,8 +252,6 @@ def test_an_event_can_be_impossible_or_certain_by_rule():
     ]:
         fit = study(model("Y ~ 1", "event", **keys)).with_posterior({"Y": [logit(0.2)]}, frame)
         assert_allclose(curve(simulate(fit), "Y"), expected)
-    with pytest.raises(bg.StudyError, match="'otherwise' must be 0"):
-        study(model("Y ~ 1", "event", when="t < 3", otherwise=0.5)).check(frame)
 
 
 def test_an_outcome_at_the_end_can_be_known_by_rule():
