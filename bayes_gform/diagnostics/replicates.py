@@ -38,7 +38,8 @@ class Replicates:
             predicted = self._held_out.predicted
             return predicted if predicted.ndim == 1 else predicted[:, 1]
         eta = predict(self.family.regressions[0], self.cohort, self.rows, coefficients)[0]
-        return -eta if self.family.model.link == "inverse" else eta
+        model = self.family.model
+        return -eta if model.family == "normal" and model.link == "inverse" else eta
 
     def draw(self, chosen: np.ndarray, purpose: str = "replicates") -> Iterator[np.ndarray]:
         """One replicate for each chosen draw of the posterior."""

@@ -25,7 +25,7 @@ from bayes_gform.families.binary import Binary
 from bayes_gform.families.categorical import Categorical
 from bayes_gform.families.cause import Cause
 from bayes_gform.families.counts import NegativeBinomial, Poisson
-from bayes_gform.families.hurdle import Hurdle
+from bayes_gform.families.hurdle import Hurdle, LinkedHurdle
 from bayes_gform.families.learned import LearnedBinary, LearnedCategorical, LearnedNormal
 from bayes_gform.families.lost import Censoring
 from bayes_gform.families.normal import Normal
@@ -59,7 +59,8 @@ FAMILIES: dict[str, type[Family]] = {
 def _kind_of(model: Model) -> type[Family]:
     if model.learner is not None:
         return {"normal": LearnedNormal, "categorical": LearnedCategorical}.get(model.family, LearnedBinary)
-    return LinkedNormal if model.family == "normal" and model.other_link else FAMILIES[model.family]
+    linked: dict[str, type[Family]] = {"normal": LinkedNormal, "hurdle": LinkedHurdle}
+    return linked[model.family] if model.other_link and model.family in linked else FAMILIES[model.family]
 
 
 def bind_models(study: StudySpec, cohort: Cohort, bound: Sequence[Family] = (), seed: int = 0) -> tuple[Family, ...]:

@@ -6,7 +6,9 @@ from bayes_gform.errors import DataError
 from bayes_gform.families.base import Setting
 from bayes_gform.families.binary import Bernoulli
 from bayes_gform.families.continuous import Continuous
+from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.normal import Gaussian
+from bayes_gform.families.normal_links import LinkedGaussian, LinkedNormal
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node, apply, var, where
 from bayes_gform.study.model import Model
@@ -26,8 +28,11 @@ class Hurdle(Continuous):
         self.log_odds = self.predictor("positive")
         return (
             Regression(self.log_odds.key, Bernoulli(), (self.log_odds,), self.gate.fitted, (positive,)),
-            self.regress(setting, Gaussian(), rows=self.gate.fitted & positive),
+            self.regress(setting, self.amount(), rows=self.gate.fitted & positive),
         )
+
+    def amount(self) -> Likelihood:
+        return Gaussian()
 
     @classmethod
     def supports(cls, x: Node, model: Model) -> Node:
@@ -39,3 +44,10 @@ class Hurdle(Continuous):
 
     def clipped(self, x: Node) -> Node:
         return where(x > 0, super().clipped(x), x)
+
+
+class LinkedHurdle(Hurdle, LinkedNormal):
+    """As in gfoRmula, the link is on the mean of the log amount, and the hurdle itself stays logistic."""
+
+    def amount(self) -> Likelihood:
+        return LinkedGaussian(str(self.model.link))

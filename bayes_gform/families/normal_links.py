@@ -53,8 +53,9 @@ class LinkedNormal(Continuous):
 
     def in_predictor_units(self, centre: float, spread: float) -> tuple[float, float]:
         if centre <= 0:
+            response = f"{self.transform}({self.name})" if self.transform else self.name
             raise DataError(
-                f"The {self.model.link} link gives positive means, but that of '{self.name}' is {centre:.3g} on the "
+                f"The {self.model.link} link gives positive means, but that of '{response}' is {centre:.3g} on the "
                 "fitted rows. Remove the link, or recode the variable under [data.columns]."
             )
         relative = min(spread / centre, 1.0)

@@ -28,6 +28,8 @@ def _kind(model: Mapping[str, Any]) -> str:
     words, link = _FAMILIES.get(model["family"], model["family"]), model.get("link")
     if model["family"] == "normal" and link in ("log", "inverse"):
         return f"normal, with the {link} link"
+    if model["family"] == "hurdle" and link in ("log", "inverse"):
+        return f"hurdle, with the {link} link for the log amount"
     return words.replace("logistic", _LINKS[link]) if link in _LINKS else words
 
 

@@ -30,7 +30,7 @@ LinkName = Literal["logit", "probit", "cloglog", "cauchit", "log", "identity", "
 # The default comes first.
 _LINKS: dict[str, tuple[LinkName, ...]] = {
     **dict.fromkeys(("binary", "event", "censoring"), ("logit", "probit", "cloglog", "cauchit", "log")),
-    "normal": ("identity", "log", "inverse"),
+    **dict.fromkeys(("normal", "hurdle"), ("identity", "log", "inverse")),
 }
 _FAMILIES_OF_KEY = {
     "link": tuple(_LINKS),

@@ -57,6 +57,27 @@ def test_nuts_and_the_bootstrap_cope_with_the_links_that_have_an_edge(family, li
     assert fit.warnings == []
 
 
+@pytest.mark.filterwarnings("ignore:The .* link function does not respect")
+@pytest.mark.parametrize("link", ["log", "inverse"])
+def test_a_hurdle_s_link_is_on_the_mean_of_the_log_amount(link):
+    frame = periods(800, 1, X=lambda i, t: np.sin(i))
+    amount = np.exp(np.exp(0.5 + 0.3 * frame["X"]) + 0.3 * noise(1)(frame, None))
+    frame["Y"] = amount * (noise(2)(frame, None) < frame["X"])
+    design, positive = sm.add_constant(frame[["X"]]), frame["Y"] > 0
+    whether = sm.Logit(positive * 1, design).fit(disp=0)
+    kind = sm.families.Gaussian(THEIRS[link]())
+    how_much = sm.GLM(np.log(amount[positive]), design[positive], kind).fit(tol=1e-12, tol_criterion="params")
+    variance = np.mean(how_much.resid_response**2)
+    fit = study(model("Y ~ X", "hurdle", link=link, at="end", clip=False)).fit(frame, method="mle", progress=False)
+    assert_allclose(fit.coefficients()["estimate"], [*whether.params, *how_much.params, variance**0.5], rtol=1e-4)
+    errors = [*whether.bse, *how_much.bse * np.sqrt(variance / how_much.scale)]
+    assert_allclose(np.sqrt(np.diag(fit.covariance("Y")))[:4], errors, rtol=1e-4)
+    result, mean = simulate(fit, 200_000), whether.predict(design) * np.exp(how_much.predict(design) + variance / 2)
+    assert_allclose(curve(result, "Y"), mean.mean(), rtol=0.005)
+    assert f"hurdle, with the {link} link" in methods_paragraph(result._view)
+    assert not fit.predictive_check(draws=50)["flagged"].any()
+
+
 @pytest.mark.parametrize("link", INVERSES)
 def test_simulated_risks_keep_their_digits_far_into_the_tail(link):
     eta = np.concatenate([-np.geomspace(35, 0.002, 40), [] if link == "log" else np.linspace(0, 9, 20)])
@@ -154,6 +175,7 @@ def test_separation_is_found_under_each_link(link, certain):
         (model("Y ~ X", link="probit", term_priors={"X": "ratio(0.5, 2)"}), "not a ratio of odds"),
         (model("X ~ 0 + t", "normal", link="inverse"), "needs an intercept"),
         (model("X ~ t", "normal", link="log"), "gives positive means"),
+        (model("Y ~ t", "hurdle", link="probit"), "hurdle family has no probit link"),
     ],
 )
 def test_a_link_that_cannot_hold_is_refused(keys, message):
