@@ -24,6 +24,7 @@ MOST_WORK = 7e11
 MOST_PATHS_A_DRAW = 200_000
 POINT_PATHS = 100_000
 _PILOT_DRAWS = 40
+_REPEATS = 16
 
 
 @dataclass(frozen=True)
@@ -189,8 +190,24 @@ def _mean(curves: Curves) -> Curves:
     return Curves(curves.values.mean(axis=0, keepdims=True), curves.hazard_ratios.mean(axis=0, keepdims=True))
 
 
+def _point_noise(source: DrawSource, paths: int, workers: Workers) -> Curves:
+    """Scaled down from smaller runs. Mirrored pairs and an odd path out have unlike noise, so each has its own runs."""
+
+    def part(few: int, stands_for: int, first: int) -> Curves:
+        numbers = range(first, first + _REPEATS)
+        repeats = Curves.stack(list(workers.map(lambda _, repeat: source.curves(0, few, repeat), None, numbers)))
+        share = _REPEATS / (_REPEATS - 1) * few * stands_for / paths**2 / len(source)
+        return _difference(repeats, _mean(repeats), math.sqrt(share))
+
+    if paths == 1:
+        return part(1, 1, 1)
+    paired = part(2 * max(1, paths // 64), paths - paths % 2, 1)
+    # The two errors are independent, so their difference has the sum of their variances.
+    return _difference(paired, part(1, 1, 1 + _REPEATS), 1) if paths % 2 else paired
+
+
 def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
-    """One estimate, averaged over the imputed sets. Its noise is scaled down from that of sixteen smaller runs."""
+    """One estimate, averaged over the imputed sets."""
     simulator, local = source.simulator, Workers(workers.local_jobs)
     paths = paths_for(simulator, -(-POINT_PATHS // len(source)) if simulations is None else simulations)
     with bar("Simulating", len(source) + 1, progress) as advance:
@@ -198,8 +215,6 @@ def simulate_point(source: DrawSource, simulations: int | None, workers: Workers
         for index in range(len(source)):
             sets.append(source.curves(index, paths, workers=local))
             advance(1)
-        few = max(1, paths // 32)
-        repeats = Curves.stack(list(local.map(lambda _, repeat: source.curves(0, few, repeat), None, range(1, 17))))
+        noise = _point_noise(source, paths, local)
     curves = _mean(Curves.stack(sets))
-    noise = _difference(repeats, _mean(repeats), math.sqrt(16 / 15 * few / paths / len(source)))
     return Simulated(curves, noise, curves, paths)
