@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from bayes_gform.formulas.nodes import ELEMENTWISE, HISTORY_OPS, PREBASELINE, Node, walk
+from bayes_gform.formulas.recursion import itself, own_nodes
 
 # Each running function's next value, from its last value and its argument.
 _RUNNING: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -73,7 +74,7 @@ class History:
         remembered = dict(self._remembered)
 
         def inputs(node: Node) -> Sequence[Node]:
-            return () if node in remembered else node.args
+            return () if node in remembered or node.op == "recursion" else node.args
 
         uses = Counter([*roots, *(arg for node in walk(roots, inputs) for arg in inputs(node))])
         known: dict[Node, np.ndarray] = {}
@@ -88,8 +89,8 @@ class History:
                     known[node] = remembered[node]
                 elif node not in known:
                     with np.errstate(all="ignore"):
-                        known[node] = self._compute(node, [use(arg) for arg in node.args])
-                    if node.op in _RUNNING:
+                        known[node] = self._compute(node, [use(arg) for arg in inputs(node)])
+                    if node.op in (*_RUNNING, "recursion"):
                         self._remembered[node] = known[node]
             yield np.broadcast_to(use(root), len(self))
 
@@ -108,6 +109,8 @@ class History:
                 return np.asarray(node.value)
             case "var":
                 return self.columns[node.value]
+            case "recursion":
+                return self._recurring(node.value, node.args[0])
             case "step":
                 return self.step.astype(float)
             case "first":
@@ -121,10 +124,32 @@ class History:
     ) -> np.ndarray:
         # Interval by interval, as the simulator does it, so that both round alike and nothing crosses between people.
         running = np.zeros(len(self))
-        earlier = [np.flatnonzero(self.step == step) for step in range(self.step.min(), 0)] if prebaseline else []
-        for rows in [*earlier, *self.rows_by_step]:
+        for rows in self._in_turn(prebaseline):
             running[rows] = advance(np.where(self.starts_person[rows], 0.0, running[rows - 1]), x[rows])
         return running
+
+    def _recurring(self, name: str, body: Node) -> np.ndarray:
+        if not (own := own_nodes(name, body)):
+            return self.value(body)
+        others = list(dict.fromkeys(arg for node in own for arg in node.args if arg not in own))
+        values = {node: np.zeros(len(self)) for node in own} | dict(zip(others, self.values(others), strict=True))
+        values[itself(name)] = values[body]
+        # A lag of an expression needs that expression's value, which is final only once the body's is.
+        early = set(walk([body], lambda node: node.args[1:] if node.op == "lag" else node.args))
+        order = [node for node in sorted(own, key=lambda node: node not in early) if node.op != "itself"]
+        for rows in self._in_turn(prebaseline=True):
+            for node in order:
+                args = [values[arg] for arg in node.args]
+                values[node][rows] = (
+                    np.where(self.starts_person[rows], args[1][rows], args[0][rows - 1])
+                    if node.op == "lag"
+                    else ELEMENTWISE[node.op](*(arg[rows] for arg in args))
+                )
+        return values[body]
+
+    def _in_turn(self, prebaseline: bool) -> list[np.ndarray]:
+        earlier = [np.flatnonzero(self.step == step) for step in range(self.step.min(), 0)] if prebaseline else []
+        return [*earlier, *self.rows_by_step]
 
 
 def single_person(time_name: str, times: np.ndarray) -> History:

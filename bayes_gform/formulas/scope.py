@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from bayes_gform import limits
 from bayes_gform.errors import StudyError, suggest
-from bayes_gform.formulas import syntax
+from bayes_gform.formulas import recursion, syntax
 from bayes_gform.formulas.nodes import NA, ONE, PREBASELINE, Node, apply, combine, const, lag, walk, where
 
 EXITED = "<exited>"
@@ -118,12 +118,15 @@ class Scope:
             )
         if name not in self.derived:
             raise StudyError(f"Unknown column '{name}'.{suggest(name, [*self.values, *self.derived, *self.others])}")
+        if self._resolving[-1:] == [name]:
+            return Value(recursion.itself(name))
         if name in self._resolving:
             raise StudyError(f"'{name}' is derived from itself: {' -> '.join([*self._resolving, name])}.")
         if name not in self._resolved:
             self._resolving.append(name)
             try:
-                self._resolved[name] = self.bind(syntax.parse_expression(self.derived[name]))
+                value = self.bind(syntax.parse_expression(self.derived[name]))
+                self._resolved[name] = replace(value, node=recursion.closed(name, value.node))
             except RecursionError:
                 raise syntax.too_deep() from None
             finally:

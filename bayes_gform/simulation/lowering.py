@@ -26,10 +26,11 @@ from bayes_gform.formulas.nodes import (
     walk,
     where,
 )
+from bayes_gform.formulas.recursion import opened
 from bayes_gform.simulation.course import Course, observed
 from bayes_gform.simulation.rules import advanced, unrolled
 
-_DATA_OPS = {*ELEMENTWISE, *HISTORY_OPS, "const", "var", "step", "first", "by_step"}
+_DATA_OPS = {*ELEMENTWISE, *HISTORY_OPS, "recursion", "itself", "const", "var", "step", "first", "by_step"}
 _MOST_EXPANDED = 64
 
 Expansion = dict[Node, Node]
@@ -62,6 +63,7 @@ class Lowering:
         self.first, self.later = Phase(True), Phase(False)
         self.states: dict[Node, None] = {}
         self._kinds: dict[Node, str] = {}
+        self._recurred: dict[tuple[Node, int], Node] = {}
         self._known_at_start = {model.name for model in course.problem.study.models if model.starts_observed} - set(
             course.rules
         )
@@ -126,6 +128,8 @@ class Lowering:
             return self._earlier(node, 0) if self.has_past and _is_in_data(node) else self.lower(args[1], phase)
         if op in ("lag", "previous"):
             return ZERO if phase.is_first else self._state(args[0])
+        if op == "recursion":
+            return self.lower(opened(node), phase)
         if op in HISTORY_OPS:
             return self.lower(unrolled(node, args[0]), phase)
         if op == "where" and (condition := self.lower(args[0], phase)).op == "const":
@@ -148,6 +152,12 @@ class Lowering:
         uses_first_values = any(each.op == "baseline" for each in walk([node]))
         if node.op in ELEMENTWISE and uses_first_values:
             return rebuild(node, [self._earlier(arg, rows) for arg in node.args])
+        if node.op == "recursion" and uses_first_values:
+            # From the earliest row on, so that each finds the one before it done.
+            for back in range(self.earlier_rows, rows - 1, -1):
+                if (node, back) not in self._recurred:
+                    self._recurred[node, back] = self._earlier(opened(node), back)
+            return self._recurred.get((node, rows), ZERO)
         if node.value == PREBASELINE and uses_first_values:
             value = ZERO
             for back in range(self.earlier_rows, rows - 1, -1):

@@ -21,6 +21,7 @@ from bayes_gform.formulas.nodes import (
     var,
     where,
 )
+from bayes_gform.formulas.recursion import opened
 from bayes_gform.formulas.scope import Scope, Value, coerce
 from bayes_gform.study.priors import FROM_PYTHON
 from bayes_gform.study.regime import Strategy, function_inputs
@@ -58,6 +59,8 @@ def with_current(node: Node, name: str, value: Node) -> Node:
                 done[node] = node
             elif node.op == "lag":
                 done[node] = Node("lag", (node.args[0], replace(node.args[1])))
+            elif node.op == "recursion":
+                done[node] = replace(opened(node))
             elif node.op in ("cumsum", "ever", "since", "baseline"):
                 done[node] = unrolled(node, replace(node.args[0]))
             else:
