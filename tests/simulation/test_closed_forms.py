@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import bayes_gform as bg
 from tests.simulation.studies import coin, curve, expit, last_row_of, logit, model, periods, simulate, study
 
 ALWAYS, NEVER = {"name": "always", "set": {"A": 1}}, {"name": "never", "set": {"A": 0}}
