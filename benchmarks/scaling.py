@@ -8,7 +8,7 @@ from benchmarks.measuring import COMMAND, machine, measure
 from benchmarks.replication import markdown
 from benchmarks.speed_studies import HIV, hiv_cohort
 
-BASE = {"people": 1500, "intervals": 20, "draws": 50, "paths a person": 1}
+BASE = {"people": 5000, "intervals": 30, "draws": 200, "paths a person": 2}
 
 
 def main() -> None:

@@ -11,8 +11,9 @@ from bayes_gform.inference.samplers import POINT_METHODS, Sampling
 from bayes_gform.progress import bar
 from bayes_gform.workers import Workers, serial_algebra
 
-# Few draws are kept from each imputed set, but its chains run long enough to show whether they agree.
-_DRAWS_TO_JUDGE = 200
+# Few draws are kept from each imputed set, but its chains run long enough to show whether they agree: for half as
+# many draws as the whole fit keeps, within these limits.
+_FEWEST_TO_JUDGE, _MOST_TO_JUDGE = 200, 1000
 
 
 def _fit_one_set(shared: tuple[Problem, Sequence[Regression], Sampling], index: int) -> Posterior:
@@ -29,10 +30,9 @@ def fit_problem(
 ) -> Posterior:
     regressions = problem.regressions if regressions is None else regressions
     if problem.sets > 1:
+        judged = min(max(sampling.chains * sampling.draws / 2, _FEWEST_TO_JUDGE), _MOST_TO_JUDGE)
         each = replace(
-            sampling,
-            draws=math.ceil(sampling.draws / problem.sets),
-            at_least=math.ceil(_DRAWS_TO_JUDGE / sampling.chains),
+            sampling, draws=math.ceil(sampling.draws / problem.sets), at_least=math.ceil(judged / sampling.chains)
         )
         sets = []
         with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
