@@ -22,6 +22,10 @@ class Whitened:
         information = point.mode.information * np.outer(self.kept, self.kept) + np.diag(point.dropped * 1.0)
         information = positive_definite(information)
         root = np.linalg.cholesky(information)
+        # Where the data leave a term to a heavy-tailed prior, the posterior reaches so far that a sketch's quadratic
+        # cuts off the tail, and no weight can restore what was never drawn.
+        if point.findings and point.prior.marginals:
+            sketching = None
         self.sketch = block.objective.sketch(point.coefficients, root, sketching) if sketching else None
         near = self.sketch.density if self.sketch else block.objective.near(point.coefficients, root)
         self.likelihood: Density = with_marginals(near, self.prior)

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from scipy.special import log_expit
 
+from bayes_gform.api.preparing import prepare
 from bayes_gform.families import binary_sketch
 from bayes_gform.families.likelihood import Sketch
+from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.correction import corrected
 from bayes_gform.inference.points import find_point
 from bayes_gform.inference.samplers import Sampling, sample_block
 from bayes_gform.inference.whitening import Whitened
 from bayes_gform.progress import silently
-from tests.inference.test_samplers import cohort, whitened
+from tests.inference.test_samplers import cohort, study, whitened
 
 
 def sketched(formula, frame):
@@ -85,3 +87,13 @@ def test_a_poor_sketch_gives_way_to_all_the_rows(monkeypatch):
     assert sampled.sketch is not None
     draws = sample_block(block, Sampling(draws=100), np.random.default_rng(0), 1, silently)
     assert draws.share_of_rows == 1
+
+
+@pytest.mark.parametrize(("prior", "is_sketched"), [("student_t(1, 0, 2.5)", False), ("normal(0, 2.5)", True)])
+def test_a_separated_term_with_a_heavy_tailed_prior_is_not_sketched(prior, is_sketched):
+    frame = cohort(20_000, -2).assign(rare=lambda rows: (rows["id"] % 30 == 0) * 1)
+    frame["y"] *= 1 - frame["rare"]
+    problem = prepare(study("y ~ x + rare", term_priors={"rare": prior}), frame, 0).problem
+    block = next(build_blocks(problem.regressions[0], problem.cohort))
+    sampled = Whitened(block, find_point(block, "nuts"), sketching=np.random.default_rng(0))
+    assert (sampled.sketch is not None) == is_sketched
