@@ -11,6 +11,10 @@ from bayes_gform.formulas.scope import EXITED
 from bayes_gform.study.spec import StudySpec
 
 WAYS_OUT = 'Under [missing], carry values forward (carry), or set method = "impute" or "complete_cases".'
+_WAYS_OUT_BEFORE_BASELINE = (
+    "Values before baseline are missing, and complete cases does not look at those. Under [missing], carry values "
+    'forward (carry) or set method = "impute", or leave those rows out with keep under [data].'
+)
 
 
 def rule_faults(cohort: Cohort, gates: Sequence[Gate]) -> list[str]:
@@ -56,7 +60,9 @@ def missing_inputs(cohort: Cohort, inputs: Iterable[tuple[str, Node]], rows: np.
         if (bad := rows & ~np.isfinite(values)).any():
             columns = [cohort.history.columns[name] for name in variables(labelled[label])]
             if any(np.isnan(column).any() for column in columns) and not np.isinf(values[bad]).any():
-                problems.append(f"In {place}, {label} is missing on {cohort.where(bad)}. {WAYS_OUT}")
+                is_later = any(np.isnan(column[cohort.history.step >= 0]).any() for column in columns)
+                ways_out = WAYS_OUT if is_later else _WAYS_OUT_BEFORE_BASELINE
+                problems.append(f"In {place}, {label} is missing on {cohort.where(bad)}. {ways_out}")
             else:
                 problems.append(
                     f"In {place}, {label} is not finite on {cohort.where(bad)}. Look for log(0), the root of a "
