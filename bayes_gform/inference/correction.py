@@ -8,6 +8,9 @@ from bayes_gform.workers import Workers, stop_if_cancelled
 LEAST_EFFICIENCY = 0.95
 """The weights must leave the draws this share of their worth. Uneven weights could hide a part of the posterior."""
 
+LARGEST_WEIGHT = 3
+"""Times the mean. A few such draws cost little worth, but show a tail that the sketch makes too thin."""
+
 _DRAWS_A_TASK = 100
 
 
@@ -30,7 +33,7 @@ def corrected(
     if not np.isfinite(log_weights).all():
         return None
     weights = np.exp(log_weights - log_weights.max())
-    if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2):
+    if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2) or weights.mean() * LARGEST_WEIGHT < 1:
         return None
     ends = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
     draws = [np.searchsorted(each[:-1], (np.arange(length) + rng.random()) / length) for each in ends]

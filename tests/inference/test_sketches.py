@@ -80,6 +80,12 @@ def test_uneven_weights_are_refused(slope):
     assert corrected(Sketch(None, lambda x: slope * x[:, 0], 0.1), draws, np.random.default_rng(1), 1) is None
 
 
+def test_a_thin_tail_is_refused_though_it_costs_few_draws():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    assert 0 < (draws > 3).sum() < 5
+    assert corrected(Sketch(None, lambda x: 1.3 * (x[:, 0] > 3), 0.1), draws, np.random.default_rng(1), 1) is None
+
+
 def test_a_poor_sketch_gives_way_to_all_the_rows(monkeypatch):
     monkeypatch.setattr(binary_sketch, "ERROR", 30)
     monkeypatch.setattr(binary_sketch, "_ROWS_A_COEFFICIENT", 1)
