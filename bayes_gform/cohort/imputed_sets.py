@@ -117,7 +117,7 @@ def _impute_together(
     plain = {model.name for model in study.models if model.family == "binary" and not model.absorbing}
     flags: dict[str, str] = {}
     for level, deciding in reversed(list(undecided.items())):
-        donors[level] = ~np.isnan([history.columns[name] for name in deciding]).any(axis=0)
+        donors[level] = np.isnan([history.columns[name] for name in deciding]).sum(axis=0) == 0
         flags |= dict.fromkeys(plain.intersection(deciding), flags.get(level, level))
     completed = impute(frame, history.person, step, targets, [*predictors, *more], outcomes, rng, donors, flags)
     return cohort.with_columns({name: encode(name, completed[name])[0] for name in targets})
