@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from bayes_gform.workers import stop_if_cancelled
 
 STATISTICS = ("diverging", "n_steps", "step_size", "energy", "depth")
 # nutpie does not document how it calls C functions. Other versions get the same density through Python, more slowly.
-_KNOWN_C_INTERFACE = "0.16."
+_KNOWN_C_INTERFACE = ("0.16.8", "0.16.9", "0.16.10", "0.16.11")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def _model(whitened: Whitened) -> tuple[Any, Callable[[], int]]:
     def start(chain_seed: int) -> np.ndarray:
         return np.random.default_rng(chain_seed).uniform(-1, 1, size)
 
-    if nutpie.__version__.startswith(_KNOWN_C_INTERFACE) and (table := native.table_for(whitened)):
+    if nutpie.__version__ in _KNOWN_C_INTERFACE and (table := native.table_for(whitened)):
         parts = {
             "compiled_logp_func": native.log_density,
             "compiled_expand_func": native.record,
@@ -50,8 +50,9 @@ def _model(whitened: Whitened) -> tuple[Any, Callable[[], int]]:
             "n_expanded": size,
             "_n_dim": size,
         }
-        unused = dict.fromkeys(("dims", "shared_var_keys", "logp_func", "expand_func", "_shapes", "_coords"))
-        return CompiledPyMCModel(**parts, **unused), lambda: table.recorded
+        # The other fields describe a PyMC model, and differ between versions.
+        required = (each.name for each in fields(CompiledPyMCModel) if each.default is each.default_factory is MISSING)
+        return CompiledPyMCModel(**dict.fromkeys(required) | parts), lambda: table.recorded
 
     def record(position: np.ndarray) -> dict[str, np.ndarray]:
         finished[0] += 1

@@ -59,7 +59,7 @@ def test_an_unknown_nutpie_samples_the_same_posterior_through_python(monkeypatch
     sampled = whitened("x ~ y + year", "normal")
     options = {"chains": 2, "tune": 100, "draws": 1000, "accept": 0.8, "seed": 1, "cores": 1, "advance": lambda _: None}
     first = nuts.run_nuts(sampled, **options).positions
-    monkeypatch.setattr(nuts, "_KNOWN_C_INTERFACE", "none")
+    monkeypatch.setattr(nuts, "_KNOWN_C_INTERFACE", ())
     monkeypatch.delattr(native, "log_density")
     for positions in (first, nuts.run_nuts(sampled, **options).positions):
         assert positions.mean(axis=(0, 1)) == pytest.approx(0, abs=0.15)
