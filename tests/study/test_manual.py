@@ -26,7 +26,7 @@ def test_every_key_and_function_is_described(manual):
 
 
 def test_the_examples_run(manual):
-    whole, persons, visits, process, regimes, simulation = map(
+    whole, persons, visits, histories, process, regimes, simulation = map(
         tomllib.loads, re.findall(r"(?s)```toml(.*?)```", manual)
     )
     frame = periods(
@@ -45,6 +45,8 @@ def test_the_examples_run(manual):
     models = [*process["model"], model("dose ~ 1", "normal"), *whole["model"]]
     combined = whole | simulation | {"model": models, "regime": whole["regime"] + regimes["regime"]}
     assert len(bg.Study(**combined).check(frame)["regimes"]) == 8
+    models = [model("cd4 ~ lag(nadir)", "normal"), model("dose ~ lag(recent_dose)", "normal")]
+    assert len(bg.Study(**histories, data={"id": "id", "time": "month"}, models=models).check(frame)["models"]) == 2
 
     dates = pd.to_datetime(["2020-01-01", "2020-05-01"])
     table = pd.DataFrame({"id": 1, "visit_date": dates, "entry_date": dates[0], "exit_date": dates[1], "cd4": [3, 4]})
