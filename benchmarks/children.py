@@ -7,6 +7,7 @@ import pandas as pd
 
 import bayes_gform as bg
 from bayes_gform import gallery
+from benchmarks.gallery import beside_estimates
 from benchmarks.replication import markdown, with_error
 
 COHORTS = 16
@@ -19,8 +20,7 @@ def main() -> None:
     study, tables = bg.example("children").replace(missing={"method": "impute", "sets": 2}), []
     for seed in range(1, COHORTS + 1):
         fit = study.fit(generator["generate"](seed=seed), method="map", progress=False)
-        estimates = fit.simulate(checks=False, progress=False).estimates("all")
-        tables.append(truth.merge(estimates, on=["measure", "variable", "regime", "group", "time"]))
+        tables.append(beside_estimates(truth, fit.simulate(checks=False, progress=False)))
     errors = pd.concat(tables).eval("error = estimate - truth").groupby(["variable", "regime"])["error"]
     rows = [
         {"variable": variable, "regime": regime, "mean error": with_error(each, 4), "SD": f"{each.std():.4f}"}

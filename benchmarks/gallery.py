@@ -13,10 +13,14 @@ from benchmarks.measuring import COMMAND, machine, measure
 from benchmarks.replication import markdown
 
 
+def beside_estimates(truth: pd.DataFrame, result: bg.Result) -> pd.DataFrame:
+    return truth.merge(result.estimates("all"), on=["measure", "variable", "regime", "group", "time"])
+
+
 def against_truth(name: str, result: bg.Result) -> pd.DataFrame:
     """Each quantity whose truth the generator knows, with its error in posterior standard deviations."""
     truth = runpy.run_path(str(gallery.folder(name) / "generate.py"))["truth"]()
-    table = truth.merge(result.estimates("all"), on=["measure", "variable", "regime", "group", "time"])
+    table = beside_estimates(truth, result)
     table = table[table["sd"] > 1e-9]
     return table.assign(
         covered=table["truth"].between(table["lower"], table["upper"]),

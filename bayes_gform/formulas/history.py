@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from bayes_gform.formulas.nodes import ELEMENTWISE, HISTORY_OPS, PREBASELINE, Node, walk
-from bayes_gform.formulas.recursion import itself, own_nodes
+from bayes_gform.formulas.recursion import itself, own_nodes, unlagged
 
 # Each running function's next value, from its last value and its argument.
 _RUNNING: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -135,7 +135,7 @@ class History:
         values = {node: np.zeros(len(self)) for node in own} | dict(zip(others, self.values(others), strict=True))
         values[itself(name)] = values[body]
         # A lag of an expression needs that expression's value, which is final only once the body's is.
-        early = set(walk([body], lambda node: node.args[1:] if node.op == "lag" else node.args))
+        early = unlagged(body)
         order = [node for node in sorted(own, key=lambda node: node not in early) if node.op != "itself"]
         for rows in self._in_turn(prebaseline=True):
             for node in order:

@@ -16,9 +16,9 @@ def closed(name: str, body: Node) -> Node:
     own = own_nodes(name, body)
     if not own:
         return body
-    now = walk([body], lambda node: node.args[1:] if node.op == "lag" else node.args)
     fills = [node.args[1] for node in own if node.op == "lag"]
-    if itself(name) in {*now, *walk(fills)} or any(node.op not in (*ELEMENTWISE, "lag", "itself") for node in own):
+    now = {*unlagged(body), *walk(fills)}
+    if itself(name) in now or any(node.op not in (*ELEMENTWISE, "lag", "itself") for node in own):
         raise StudyError(
             f"'{name}' is derived from itself. It may use lag({name}), with a fill made of other variables, but not "
             "its own current or first value, nor a running function of itself."
@@ -35,6 +35,11 @@ def own_nodes(name: str, body: Node) -> list[Node]:
         if node is itself(name) or any(arg in own for arg in node.args):
             own[node] = None
     return list(own)
+
+
+def unlagged(body: Node) -> set[Node]:
+    """The nodes whose value in this very interval the body may need."""
+    return set(walk([body], lambda node: node.args[1:] if node.op == "lag" else node.args))
 
 
 def opened(recursion: Node) -> Node:

@@ -33,7 +33,7 @@ def corrected(
     if not np.isfinite(log_weights).all():
         return None
     weights = np.exp(log_weights - log_weights.max())
-    if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2) or weights.mean() * LARGEST_WEIGHT < 1:
+    if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2) or weights.max() > LARGEST_WEIGHT * weights.mean():
         return None
     ends = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
     draws = [np.searchsorted(each[:-1], (np.arange(length) + rng.random()) / length) for each in ends]

@@ -22,8 +22,8 @@ def study(formula, **keys):
     return bg.Study(data={"id": "id", "time": "t"}, models=[bg.Model(formula=formula, family="event", **keys)])
 
 
-def whitened(formula, frame):
-    problem = prepare(study(formula), frame, 0).problem
+def whitened(formula, frame, **keys):
+    problem = prepare(study(formula, **keys), frame, 0).problem
     block = next(build_blocks(problem.regressions[0], problem.cohort))
     return block, Whitened(block, find_point(block, "nuts"))
 

@@ -4,20 +4,18 @@ import numpy as np
 import pytest
 from scipy.special import log_expit
 
-from bayes_gform.api.preparing import prepare
 from bayes_gform.families import binary_sketch
 from bayes_gform.families.likelihood import Sketch
-from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.correction import corrected
 from bayes_gform.inference.points import find_point
 from bayes_gform.inference.samplers import Sampling, sample_block
 from bayes_gform.inference.whitening import Whitened
 from bayes_gform.progress import silently
-from tests.inference.test_samplers import cohort, study, whitened
+from tests.inference.test_samplers import cohort, whitened
 
 
-def sketched(formula, frame):
-    block = whitened(formula, frame)[0]
+def sketched(formula, frame, **keys):
+    block = whitened(formula, frame, **keys)[0]
     return block, Whitened(block, find_point(block, "nuts"), sketching=np.random.default_rng(0))
 
 
@@ -99,7 +97,5 @@ def test_a_poor_sketch_gives_way_to_all_the_rows(monkeypatch):
 def test_a_separated_term_with_a_heavy_tailed_prior_is_not_sketched(prior, is_sketched):
     frame = cohort(20_000, -2).assign(rare=lambda rows: (rows["id"] % 30 == 0) * 1)
     frame["y"] *= 1 - frame["rare"]
-    problem = prepare(study("y ~ x + rare", term_priors={"rare": prior}), frame, 0).problem
-    block = next(build_blocks(problem.regressions[0], problem.cohort))
-    sampled = Whitened(block, find_point(block, "nuts"), sketching=np.random.default_rng(0))
+    sampled = sketched("y ~ x + rare", frame, term_priors={"rare": prior})[1]
     assert (sampled.sketch is not None) == is_sketched
