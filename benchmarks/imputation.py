@@ -1,6 +1,5 @@
 """Bias and coverage of a treatment's effect when 40% of a confounder's values are missing, on simulated cohorts."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,8 +14,6 @@ from benchmarks.imputation_scenarios import (
     with_values_deleted,
 )
 from benchmarks.replication import Row, markdown, parser, replicate, with_error
-
-_truth = functools.cache(lambda scenario: true_difference(SCENARIOS[scenario]))
 
 
 def analyse(scenario: str, mechanism: str, cohort: int, people: int, method: str, sets: int, draws: int) -> list[Row]:
@@ -33,9 +30,8 @@ def analyse(scenario: str, mechanism: str, cohort: int, people: int, method: str
         for fit, paths in zip(fits, (2 * people, 20 * people), strict=True)
     )
     figures = {name: float(imputed[name]) for name in ("estimate", "sd", "lower", "upper")}
-    return [
-        figures | {"complete": float(complete["estimate"]), "truth": _truth(scenario), "warnings": fits[0].warnings}
-    ]
+    truth = true_difference(SCENARIOS[scenario])
+    return [figures | {"complete": float(complete["estimate"]), "truth": truth, "warnings": fits[0].warnings}]
 
 
 def performance(rows: pd.DataFrame) -> Row:
@@ -56,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options.add_argument("--scenarios", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS), help="to run")
     options.add_argument("--method", choices=["impute", "chained"], default="impute", help="of imputation")
     options.add_argument("--people", type=int, default=500, help="in a cohort")
-    options.add_argument("--sets", type=int, default=20, help="imputed sets")
-    options.add_argument("--draws", type=int, default=200, help="from each of four chains")
+    options.add_argument("--sets", type=int, default=10, help="imputed sets")
+    options.add_argument("--draws", type=int, default=150, help="from each of four chains")
     given = options.parse_args(arguments)
     sizes = {key: getattr(given, key) for key in ("people", "method", "sets", "draws")}
     tasks = [

@@ -1,5 +1,6 @@
 """Simulated cohorts with right models, in which one confounder is then deleted on 40% of its rows."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -67,6 +68,7 @@ def _intervals(scenario: Scenario, people: int, rng: np.random.Generator, treat:
     return intervals
 
 
+@functools.cache
 def true_difference(scenario: Scenario, people: int = 1_000_000) -> float:
     """The outcome at the end if always treated, less that if never."""
     means = []

@@ -42,16 +42,18 @@ def imputed_values(problem: Problem) -> Verdict:
             due = (model_rows.reached & model_rows.applies) | (FIRST if model_rows.model.starts_observed else ZERO)
         missing = cells & (history.step >= 0) & (history.value(due) != 0)
         recorded = history.holds(due) & ~np.isnan(history.columns[name])
-        times = np.unique(given.times[missing | recorded]).tolist()
+        times, are_due = np.unique(given.times[missing | recorded]).tolist(), [each.holds(due) for each in sets]
         for time in [*times, np.nan]:
             now = given.times == time if time == time else True
-            lacking, known = missing & now, recorded & now
-            counts = {"rows": int(lacking.sum() + known.sum()), "missing": int(lacking.sum())}
+            lacking, known = np.flatnonzero(missing & now), np.flatnonzero(recorded & now)
+            counts = {"rows": len(lacking) + len(known), "missing": len(lacking)}
             if time == time:
                 shares.append({"variable": name, "time": time, **counts})
-            imputed = np.concatenate([each.columns[name][lacking & each.holds(due)] for each in sets])
+            imputed = np.concatenate(
+                [each.columns[name][lacking[is_due[lacking]]] for each, is_due in zip(sets, are_due, strict=True)]
+            )
             for source, count, values in (
-                ("recorded", int(known.sum()), history.columns[name][known]),
+                ("recorded", len(known), history.columns[name][known]),
                 ("imputed", counts["missing"], imputed),
             ):
                 keys = {"variable": name, "values": source, "time": time, "count": count}

@@ -1,7 +1,7 @@
 """The independent parts of the posterior: one for each regression and stratum."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,7 +98,35 @@ class Block:
                 yield predictor.key, part, slice(self.stratum * width, (self.stratum + 1) * width)
 
 
-def build_blocks(regression: Regression, cohort: Cohort) -> Iterator[Block]:
+@dataclass(frozen=True)
+class Scaling:
+    """A block's coordinates and prior, for other rows like its own."""
+
+    prior: BlockPrior
+    to_own: np.ndarray
+    shift: np.ndarray
+    slices: Sequence[slice]
+    merges: bool
+
+    @classmethod
+    def of(cls, block: Block) -> "Scaling":
+        return cls(
+            block.prior, block.to_own, block.shift, block.rows.slices, len(block.rows.weights) < len(block.source)
+        )
+
+    def rows(self, raw: np.ndarray, offsets: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> Rows:
+        designs = tuple(self.to_own[part, part].T @ raw[part] for part in self.slices)
+        return Rows(
+            designs, offsets + np.array([self.shift[part] @ raw[part] for part in self.slices]), responses, weights
+        )
+
+
+Scalings = Mapping[tuple[str, int], Scaling]
+"""By regression and stratum."""
+
+
+def build_blocks(regression: Regression, cohort: Cohort, scalings: Scalings | None = None) -> Iterator[Block]:
+    """A block that is not among the ``scalings`` takes its own from its rows."""
     if isinstance(regression, Joined):
         from bayes_gform.inference.person_level.block import joined_block
 
@@ -123,7 +151,8 @@ def build_blocks(regression: Regression, cohort: Cohort) -> Iterator[Block]:
         inside = slice(None) if len(regression.strata) == 1 else member[source] == 1
         person = history.person[source[inside]]
         relative = 1.0 if weights is None else weights[person] / weights.mean()
-        yield _block(regression, stratum, values[:, inside], source[inside], person, relative)
+        scaling = (scalings or {}).get((regression.name, stratum))
+        yield _block(regression, stratum, values[:, inside], source[inside], person, relative, scaling)
 
 
 def _block(
@@ -133,13 +162,22 @@ def _block(
     source: np.ndarray,
     person: np.ndarray,
     source_weights: np.ndarray | float,
+    scaling: Scaling | None = None,
 ) -> Block:
-    values, merged_into = _merge_equal_rows(values)
+    merged_into = np.arange(len(source))
+    if scaling is None or scaling.merges:
+        values, merged_into = _merge_equal_rows(values)
     weights = np.bincount(merged_into, np.broadcast_to(source_weights, len(source)), values.shape[1]).astype(float)
     predictors = regression.predictors
     size = sum(len(predictor.columns) for predictor in predictors)
     factors = dict(zip(regression.factors, values[size:], strict=False))
     responses, offsets = values[size + len(factors) : -len(predictors)], values[-len(predictors) :]
+    whose = source, merged_into, person, source_weights
+    if scaling is not None:
+        rows = scaling.rows(values[:size], offsets, responses.copy(), weights)
+        return Block(
+            regression, stratum, rows, scaling.prior, scaling.to_own, scaling.shift, np.zeros(size, bool), *whose
+        )
     information = max(len(source), 1.0)
     if regression.likelihood.can_separate and len(source):
         share = float((responses[0] > 0) @ weights) / weights.sum()
@@ -153,9 +191,7 @@ def _block(
         offsets[index] += part.offset
     rows = Rows(tuple(part.design for part in parts), offsets, responses, weights)
     shift, constant = (np.concatenate([getattr(part, name) for part in parts]) for name in ("shift", "constant"))
-    return Block(
-        regression, stratum, rows, priors.finish(), to_own, shift, constant, source, merged_into, person, source_weights
-    )
+    return Block(regression, stratum, rows, priors.finish(), to_own, shift, constant, *whose)
 
 
 def _merge_equal_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

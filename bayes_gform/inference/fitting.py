@@ -4,7 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.families.latent.joined import Joined
 from bayes_gform.families.regression import Regression
+from bayes_gform.inference.blocks import Scaling, Scalings, build_blocks
+from bayes_gform.inference.identification import redundant
 from bayes_gform.inference.posterior import Posterior, fit_set, merge, pool
 from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.samplers import POINT_METHODS, Sampling
@@ -18,29 +22,43 @@ _FEWEST_TO_JUDGE, _MOST_TO_JUDGE = 200, 1000
 _FROM_ONE_CHAIN = 100
 
 
-def _fit_one_set(shared: tuple[Problem, Sequence[Regression], Sampling], index: int, cores: int = 1) -> Posterior:
-    problem, regressions, sampling = shared
+def first_scalings(cohort: Cohort, regression: Regression) -> Scalings:
+    """The first imputed set's serve the others, which saves time and gives them all one prior.
+
+    Not where a column adds nothing, since in another set it might.
+    """
+    blocks = () if isinstance(regression, Joined) else build_blocks(regression, cohort)
+    usable = (block for block in blocks if len(block.source) and not (block.constant | redundant(block)).any())
+    return {(regression.name, block.stratum): Scaling.of(block) for block in usable}
+
+
+def _fit_one_set(
+    shared: tuple[Problem, Sequence[Regression], Sampling, Scalings], index: int, cores: int = 1
+) -> Posterior:
+    problem, regressions, sampling, scalings = shared
     if sampling.sampler != "fused":
         from bayes_gform.inference.pymc_model.sampling import sample_set
 
         return sample_set(problem, regressions, sampling, index, cores)
-    return fit_set(regressions, problem.completed(index), sampling, problem.seed, index)
+    return fit_set(regressions, problem.completed(index), sampling, problem.seed, index, scalings=scalings)
 
 
 def _fit_sets(
     problem: Problem, regressions: Sequence[Regression], sampling: Sampling, workers: Workers, progress: bool
 ) -> Posterior:
-    draws, sets = math.ceil(sampling.draws / problem.sets), []
+    draws, sets, scalings = math.ceil(sampling.draws / problem.sets), [], dict[tuple[str, int], Scaling]()
     if problem.imputation:
         # The sets are many, so one short chain for each is enough.
         each = replace(sampling, chains=1, draws=sampling.chains * draws, at_least=_FROM_ONE_CHAIN)
         with bar("Imputing", problem.sets - 1, progress) as advance:
-            problem.imputation.draw_all(advance)
+            problem.imputation.draw_all(workers.local_jobs, advance)
+        for own in Workers(workers.local_jobs).map(first_scalings, problem.cohort, regressions):
+            scalings |= own
     else:
         judged = min(max(sampling.chains * sampling.draws / 2, _FEWEST_TO_JUDGE), _MOST_TO_JUDGE)
         each = replace(sampling, draws=draws, at_least=math.ceil(judged / sampling.chains))
     with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
-        shared = problem, regressions, each
+        shared = problem, regressions, each, scalings
         for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=True):
             sets.append(posterior)
             advance(1)
@@ -59,7 +77,7 @@ def fit_problem(
         return _fit_sets(problem, regressions, sampling, workers, progress)
     if sampling.sampler != "fused":
         with bar(f"Sampling with {sampling.sampler}", 1, progress):
-            return _fit_one_set((problem, regressions, sampling), 0, workers.local_jobs)
+            return _fit_one_set((problem, regressions, sampling, {}), 0, workers.local_jobs)
     blocks = sum(len(regression.strata) for regression in regressions)
     with bar("Sampling" if sampling.method not in POINT_METHODS else "Fitting", blocks, progress) as advance:
         if sampling.method == "nuts" or Units.of(problem.cohort) is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.families.regression import Regression
-from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.blocks import Block, Scalings, build_blocks
 from bayes_gform.inference.convergence import convergence_over_sets
 from bayes_gform.inference.identification import Finding
 from bayes_gform.inference.person_level.block import JoinedBlock
@@ -102,13 +102,14 @@ def fit_set(
     index: int,
     cores: int = 1,
     advance: Advance = silently,
+    scalings: Scalings | None = None,
 ) -> Posterior:
     """Fit regressions to one complete set. A block's draws depend on the seed and its name, not on the other blocks."""
 
     def sampled() -> Iterator[tuple[Block, Sandwich | None, BlockDraws]]:
         for regression in regressions:
-            plain = ((block, None) for block in build_blocks(regression, cohort))
-            for block, sandwich in plain if sampling.method == "prior" else blocks_to_fit(regression, cohort):
+            plain = ((block, None) for block in build_blocks(regression, cohort, scalings))
+            for block, sandwich in plain if sampling.method == "prior" else blocks_to_fit(regression, cohort, scalings):
                 stop_if_cancelled()
                 rng = generator(seed, "block", block.name, index)
                 yield block, sandwich, sample_block(block, sampling, rng, cores, advance)

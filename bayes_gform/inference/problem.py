@@ -22,8 +22,6 @@ from bayes_gform.parallel.workers import generator
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.study.spec import NO_IMPUTATION, StudySpec
 
-_CHAINED_SETS = 25
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -98,9 +96,7 @@ class Problem:
 
     @property
     def sets(self) -> int:
-        if not self.imputes:
-            return len(self.given)
-        return self.imputation.sets if self.imputation else self.study.missing.sets or _CHAINED_SETS
+        return self.study.missing.sets if self.imputes else len(self.given)
 
     @property
     def bound_on(self) -> Cohort:

@@ -294,12 +294,7 @@ class Missing(Spec):
     columns: Names | None = Field(
         default=None, description="The columns that the method applies to. By default, all that the study uses."
     )
-    sets: int | None = Field(
-        default=None,
-        ge=2,
-        le=1000,
-        description="The number of imputed sets: by default 50, or 25 by chained equations.",
-    )
+    sets: int = Field(default=25, ge=2, le=1000, description="The number of imputed sets.")
     shift: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = Field(
         default_factory=dict,
         description="For values missing not at random: what is added to each imputed value of a column, in its own "

@@ -9,6 +9,8 @@ from scipy.special import expit
 import bayes_gform as bg
 from bayes_gform.cohort.checks import rule_faults
 from bayes_gform.cohort.model_rows import build_model_rows
+from bayes_gform.inference.blocks import build_blocks
+from bayes_gform.inference.fitting import first_scalings
 from tests.cohorts import DATA, PLAIN, QUIET, effect, followed, followed_study, incomplete, incomplete_study, one_row
 from tests.imputation.holed import deleted, generated_with_gaps, imputing, long, problem_of
 
@@ -109,7 +111,7 @@ def test_the_posterior_and_the_bootstrap_have_the_spread_of_the_closed_form():
     rng, people = np.random.default_rng(0), 600
     y = rng.normal(size=(people, 1))
     x = np.where(np.arange(people)[:, None] < people / 2, rng.normal(0.5 * y), np.nan)
-    study, frame = imputing(("x ~ 1", "normal", MODELLED), ("y ~ x", "normal", MODELLED), sets=None), long(x=x, y=y)
+    study, frame = imputing(("x ~ 1", "normal", MODELLED), ("y ~ x", "normal", MODELLED), sets=50), long(x=x, y=y)
     known = frame.dropna()
     slope, intercept = np.polyfit(known["y"], known["x"], 1)
     error = np.sqrt((np.var(known["x"] - slope * known["y"]) * 2 + slope**2 * y.var()) / people)
@@ -223,3 +225,18 @@ def test_values_that_are_evident_and_replicates_that_lack_nothing():
     one_gap = frame.assign(L=frame["L"].mask(frame.index == 1))
     result = study.fit(one_gap, **options).simulate(bootstrap=6, simulations=150, **PLAIN)
     assert effect(result)["sd"] > 0 and not [each for each in result.warnings if "replicate" in each]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_sets_scaling_gives_another_set_the_likelihood_that_its_own_would(seed):
+    problem, compared = problem_of(*generated_with_gaps(seed)), 0
+    other = problem.completed(1)
+    for regression in problem.regressions:
+        scalings = first_scalings(problem.cohort, regression)
+        compared += len(scalings)
+        for own, lent in zip(build_blocks(regression, other), build_blocks(regression, other, scalings), strict=True):
+            x = np.random.default_rng(seed).normal(0, 0.2, own.size)
+            by_own = own.log_likelihoods(x)[own.merged_into]
+            by_lent = lent.log_likelihoods(lent.standardised(own.own_scale(x)))[lent.merged_into]
+            assert by_lent == pytest.approx(by_own, abs=1e-7)
+    assert compared >= 3

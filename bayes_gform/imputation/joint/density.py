@@ -101,15 +101,26 @@ class RowDensity:
         """The variables' columns, as they are before the rules apply."""
         settle(self._history, self._conditional.rules, drawn, self._conditional.settling, self.known)
 
-    def by_row(self, guided: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The log density, and the first two predictors of one variable's models where those apply."""
+    def by_row(self, rows: np.ndarray, guided: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """On some rows: the log density, and the first two predictors of one variable's models where those apply."""
         self._history.evaluate(self._conditional.moving, self.known)
-        total, eta = np.zeros(len(self._history)), np.full((2 * bool(guided), len(self._history)), np.nan)
+        total, eta = np.zeros(len(rows)), np.full((2 * bool(guided), len(rows)), np.nan)
         for penalty in self._conditional.penalties:
-            total += self.known[penalty]
+            total += self.known[penalty][rows]
         for part in self._parts:
-            part.add_to(total, eta if guided and part.factor.guides == guided else None)
+            part.add_to(total, rows, eta if guided and part.factor.guides == guided else None)
         return total, eta
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """The ``rows`` of a factor ``among`` those asked for, their ``places`` there, and their fixed predictors."""
+
+    among: np.ndarray
+    places: np.ndarray | slice
+    rows: np.ndarray
+    stratum: np.ndarray | int
+    eta: np.ndarray
 
 
 class _Part:
@@ -118,42 +129,53 @@ class _Part:
     def __init__(
         self, factor: DensityFactor, coefficients: np.ndarray, moves: set[Node], known: dict[Node, np.ndarray]
     ) -> None:
-        self.factor, self._coefficients, self._known = factor, coefficients, known
+        self.factor, self._coefficients, self._known = factor, np.ascontiguousarray(coefficients.T), known
         self._moving = [term for term in factor.terms if term[2] in moves]
         self._fixed = [term for term in factor.terms if term[2] not in moves]
         self._checks = [node for node in factor.checks if node in moves]
-        self._kept = None if moves.intersection(factor.membership) else self._strata()
+        self._rows_move = bool(moves.intersection(factor.membership))
+        self._everywhere = None if moves.intersection(factor.membership[1:]) else self._in_strata(slice(None))
+        self._last: _Fitted | None = None
 
-    def _strata(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each stratum's rows, and the part of its predictors that is fixed."""
-        fitted, *members = (self._known[node] for node in self.factor.membership)
-        strata = []
-        for member, coefficients in zip(members, self._coefficients, strict=True):
-            rows = np.flatnonzero((np.abs(fitted) > 0) & (member == 1))
-            eta = np.zeros((len(self.factor.regression.predictors), len(rows)))
-            for place, index, node in self._fixed if len(rows) else ():
-                eta[place] += self._known[node][rows] * (1 if index is None else coefficients[index])
-            strata.append((rows, eta))
-        return strata
+    def _in_strata(self, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's stratum, or -1, and the part of its predictors that is fixed."""
+        members = [self._known[node][rows] == 1 for node in self.factor.membership[1:]]
+        stratum = np.select(members, range(len(members)), -1)
+        eta = np.zeros((len(self.factor.regression.predictors), len(stratum)))
+        which = stratum if len(members) > 1 else 0
+        for place, index, node in self._fixed:
+            eta[place] += self._known[node][rows] * (1 if index is None else self._coefficients[index][which])
+        return stratum, eta
 
-    def add_to(self, total: np.ndarray, guide: np.ndarray | None) -> None:
-        regression, known = self.factor.regression, self._known
-        if self._kept is None:
+    def _fitted(self, among: np.ndarray, total: np.ndarray) -> _Fitted:
+        applies = self._known[self.factor.regression.rows][among]
+        stratum, eta = self._everywhere or self._in_strata(among)
+        stratum = stratum[among] if self._everywhere else stratum
+        if self._rows_move:
             # So that no row escapes its model by a `when` that is not a number, or a stratum that does not exist.
-            fitted, *members = (known[node] for node in self.factor.membership)
-            total += IMPOSSIBLE * (np.isnan(fitted) | ((fitted != 0) & (sum(members) != 1)))
-        for (rows, fixed), coefficients in zip(self._kept or self._strata(), self._coefficients, strict=True):
-            if not len(rows):
-                continue
-            eta, probe = fixed.copy(), np.zeros(len(rows))
-            for place, index, node in self._moving:
-                column = known[node][rows]
-                eta[place] += column * (1 if index is None else coefficients[index])
-                probe += 0 if index is None else column
-            for node in self._checks:
-                probe += known[node][rows]
-            responses = np.array([known[node][rows] for node in regression.responses])
-            value = regression.likelihood.by_row(eta, responses)[0]
-            total[rows] += np.where(np.isfinite(probe + value), value, IMPOSSIBLE)
-            if guide is not None:
-                guide[0, rows], guide[1, rows] = eta[0], eta[min(1, len(eta) - 1)]
+            total += IMPOSSIBLE * (np.isnan(applies) | ((applies != 0) & (stratum < 0)))
+        held = (np.abs(applies) > 0) & (stratum >= 0)
+        places = slice(None) if held.all() else np.flatnonzero(held)
+        rows, which = among[places], stratum[places] if self._coefficients.shape[1] > 1 else 0
+        return _Fitted(among, places, rows, which, eta.take(rows, axis=1) if self._everywhere else eta[:, places])
+
+    def add_to(self, total: np.ndarray, among: np.ndarray, guide: np.ndarray | None) -> None:
+        if self._rows_move or self._last is None or self._last.among is not among:
+            self._last = self._fitted(among, total)
+        regression, known, fitted = self.factor.regression, self._known, self._last
+        if not len(rows := fitted.rows):
+            return
+        eta, offsets = np.zeros(fitted.eta.shape), fitted.eta
+        for place, index, node in self._moving:
+            if index is None:
+                offsets = offsets.copy()
+                offsets[place] += known[node][rows]
+            else:
+                eta[place] += known[node][rows] * self._coefficients[index][fitted.stratum]
+        # A term must be finite. An offset need not be: it is how a probability is fixed at 0 or 1.
+        probe = sum((known[node][rows] for node in self._checks), eta.sum(axis=0))
+        eta += offsets
+        value = regression.likelihood.by_row(eta, np.array([known[node][rows] for node in regression.responses]))[0]
+        total[fitted.places] += np.where(np.isfinite(probe + value), value, IMPOSSIBLE)
+        if guide is not None:
+            guide[0, fitted.places], guide[1, fitted.places] = eta[0], eta[min(1, len(eta) - 1)]

@@ -24,11 +24,18 @@ _MOST_FULL_TURNS = 8
 
 @dataclass(frozen=True)
 class _Turn:
-    """Cells that move at once. Each bears only on the rows from its own start to the next one's."""
+    """Cells that move at once. Each bears only on its own run of the ``rows``, from its place among the ``starts``."""
 
     cells: np.ndarray
+    rows: np.ndarray
     starts: np.ndarray
     is_early: bool
+
+    @classmethod
+    def of(cls, cells: np.ndarray, first: np.ndarray, stop: np.ndarray, is_early: bool) -> "_Turn":
+        lengths = stop - first
+        starts = np.cumsum(lengths) - lengths
+        return cls(cells, np.arange(lengths.sum()) + np.repeat(first - starts, lengths), starts, is_early)
 
 
 def unmodelled_cells(
@@ -67,15 +74,18 @@ class Sweep:
         # No change passes by rule through a row that is fresh.
         fresh = np.all([np.ones(len(history)), *(history.columns[rule.fresh] for rule in rules)], axis=0)
         is_local = fresh[cells[history.step[cells] > 0]].all() and all(rule.only_carries(self._names) for rule in rules)
-        firsts, turns = np.flatnonzero(history.starts_person), []
+        bounds, turns = np.append(np.flatnonzero(history.starts_person), len(history)), []
         for is_early in (True, False):
             if not len(among := cells[(history.step[cells] <= 0) == is_early]):
                 continue
             person = history.person[among]
-            turn, starts = np.arange(len(among)) - np.searchsorted(person, person), firsts[person]
-            if is_local and not is_early and rows_on < turn.max():
-                turn, starts = np.cumsum(fresh)[among] % (rows_on + 1), among
-            turns += [_Turn(among[turn == each], starts[turn == each], is_early) for each in np.unique(turn)]
+            turn = np.arange(len(among)) - np.searchsorted(person, person)
+            first, stop = bounds[person] if is_early else among, bounds[person + 1]
+            if is_local and not is_early and rows_on < np.inf:
+                count = np.cumsum(fresh)
+                stop = np.minimum(stop, np.searchsorted(count, count[among] + rows_on, side="right"))
+                turn = count[among] % (rows_on + 1) if rows_on < turn.max() else turn
+            turns += [_Turn.of(*(a[turn == each] for a in (among, first, stop)), is_early) for each in np.unique(turn)]
         return turns
 
     def run(
@@ -92,10 +102,10 @@ class Sweep:
         self._history.put({name: whole.columns[name][self._rows] for name in self._shared})
         with np.errstate(all="ignore"):
             self._density = RowDensity(self._conditional, self._history, coefficients)
-            self._latent = self._history.columns[self.unknown.latent]
+            self._latent = self._history.columns[self.unknown.latent].copy()
             self._drawn = {name: self._history.columns[recorded_name(name)] for name in self._names}
             self._drawn |= {each.name: self._column(each, self._history.columns[each.latent]) for each in self._others}
-            self._by_row, self._eta = self._evaluate(self._latent)
+            self._by_row, self._eta = self._evaluate(self._latent, np.arange(len(self._rows)))
             for turn in self._turns:
                 if isinstance(self.unknown.scale, Levels):
                     self._enumerate(turn, len(self.unknown.scale.codes), tilt, rng)
@@ -110,25 +120,29 @@ class Sweep:
         cells = self._cells[unknown.name]
         return _with(self._history.columns[recorded_name(unknown.name)], cells, unknown.scale.value(latent[cells]))
 
-    def _evaluate(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(self, latent: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         unknown, columns = self.unknown, self._history.columns
         self._density.put(self._drawn | {unknown.name: self._column(unknown, latent)})
-        by_row, eta = self._density.by_row(None if isinstance(unknown.scale, Levels) else unknown.name)
-        by_row[self._unmodelled] += unknown.scale.stand_in(latent[self._unmodelled])
-        rules = {rule.name: rule for rule in self._conditional.rules}
+        by_row, eta = self._density.by_row(rows, None if isinstance(unknown.scale, Levels) else unknown.name)
+        if not (rules := {rule.name: rule for rule in self._conditional.rules}) and not len(self._unmodelled):
+            return by_row, eta
+        stand_ins = np.zeros(len(latent))
+        stand_ins[self._unmodelled] = unknown.scale.stand_in(latent[self._unmodelled])
         for each in (each for each in (unknown, *self._others) if each.name in rules):
             cells, rule = self._cells[each.name], rules[each.name]
             idle = cells[(np.abs(self._density.known[rule.holds][cells]) > 0) & (columns[rule.empty][cells] == 1)]
-            by_row[idle] += each.scale.stand_in((latent if each is unknown else columns[each.latent])[idle])
-        return by_row, eta
+            stand_ins[idle] += each.scale.stand_in((latent if each is unknown else columns[each.latent])[idle])
+        return by_row + stand_ins[rows], eta
 
     def _try(self, turn: _Turn, proposed: np.ndarray, hurdle: np.ndarray) -> np.ndarray:
         """Take each proposal that raises the log density by more than its hurdle."""
-        by_row, eta = self._evaluate(_with(self._latent, turn.cells, proposed))
-        taken = np.add.reduceat(by_row - self._by_row, turn.starts) > hurdle
-        rows = np.repeat(np.append(False, taken), np.diff(turn.starts, prepend=0, append=len(by_row)))
-        self._by_row, self._eta = np.where(rows, by_row, self._by_row), np.where(rows, eta, self._eta)
-        self._latent = _with(self._latent, turn.cells[taken], proposed[taken])
+        by_row, eta = self._evaluate(_with(self._latent, turn.cells, proposed), turn.rows)
+        taken = np.add.reduceat(by_row - self._by_row[turn.rows], turn.starts) > hurdle
+        places = np.flatnonzero(np.repeat(taken, np.diff(turn.starts, append=len(by_row))))
+        rows = turn.rows[places]
+        for kept, new in zip((self._by_row, *self._eta), (by_row, *eta), strict=True):
+            kept[rows] = new[places]
+        self._latent[turn.cells] = np.where(taken, proposed, self._latent[turn.cells])
         self.moved += int(taken.sum())
         return taken
 
@@ -147,7 +161,7 @@ class Sweep:
         assert not isinstance(scale, Levels)
         is_full = turn.is_early or len(self._turns) <= _MOST_FULL_TURNS
         for walks in (False, True, False) if is_full else (rng.random() < 1 / 3,):
-            now, eta = self._latent[turn.cells], self._eta[:, turn.cells]
+            now, eta = self._latent[turn.cells], self._eta.take(turn.cells, axis=1)
             new, back = scale.walk(now, eta, self.strides[turn.is_early], rng) if walks else scale.draw(now, eta, rng)
             taken = self._try(turn, new, -rng.standard_exponential(len(new)) - back)
             if walks and tuning and len(counted := taken[np.isfinite(now)]):

@@ -61,7 +61,7 @@ class Chain:
                 drawn[each.name][cells] = each.scale.value(history.columns[each.latent][cells])
             density = RowDensity(Conditional(drawn, self.factors, self.unknowns.rules), history, coefficients)
             density.put(drawn)
-            return density.by_row()[0]
+            return density.by_row(np.arange(len(history)))[0]
 
     def keep_to_the_rules(self, rng: np.random.Generator) -> None:
         """Before any model is bound: move the people whose starting values contradict a recorded cell."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_gform.cohort.cohort import SAMPLING_WEIGHT, Cohort
-from bayes_gform.families.likelihood import Objective, Rows
+from bayes_gform.families.likelihood import Objective
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.history import History
-from bayes_gform.inference.blocks import Block
+from bayes_gform.inference.blocks import Block, Scaling
 from bayes_gform.inference.mode import find_mode, positive_definite
 from bayes_gform.inference.person_level.block import JoinedBlock
 from bayes_gform.inference.points import find_point
@@ -59,7 +59,7 @@ class Stratum:
     """One block's state. Its scaling, its learned scales and its sampling design's effect are those of ``block``."""
 
     def __init__(self, block: Block, weights: np.ndarray | None, before: "Stratum | None") -> None:
-        self.to_own, self.shift, self.slices = block.to_own, block.shift, block.rows.slices
+        self.scaling, self.to_own, self.shift = Scaling.of(block), block.to_own, block.shift
         self.unit = float(np.mean(block.source_weights)) if len(block.source) else 1.0
         self.unit /= 1.0 if weights is None else float(np.mean(weights[block.person] if len(block.source) else weights))
         self.stretch = None if block.adjustment is None else np.linalg.inv(block.adjustment.matrix)
@@ -170,11 +170,13 @@ class CoefficientChain:
         columns = [column.node for predictor in predictors for column in predictor.columns]
         nodes = [*columns, *(each.offset for each in predictors), *regression.responses]
         source, size = np.flatnonzero(history.holds(regression.rows)), len(columns)
-        values = history.matrix([*nodes, *(stratum.node for stratum in regression.strata)], source)
+        members = [source]
+        if len(self._strata) > 1:
+            members = [source[each[source] == 1] for each in history.values([s.node for s in regression.strata])]
+        source, ends = np.concatenate(members), np.cumsum([0, *map(len, members)])
+        values = history.matrix(nodes, source)
         weights = np.broadcast_to(history.columns.get(SAMPLING_WEIGHT, 1.0), len(history))[source]
-        for stratum, member in zip(self._strata, values[len(nodes) :], strict=True):
-            inside = slice(None) if len(self._strata) == 1 else member == 1
-            raw, offsets, responses = np.split(values[: len(nodes), inside], [size, size + len(predictors)])
-            designs = tuple(stratum.to_own[part, part].T @ raw[part] for part in stratum.slices)
-            offsets = offsets + np.array([stratum.shift[part] @ raw[part] for part in stratum.slices])
-            yield regression.likelihood.summed(Rows(designs, offsets, responses, weights[inside] * stratum.unit))
+        for stratum, inside in zip(self._strata, map(slice, ends, ends[1:]), strict=False):
+            raw, offsets, responses = np.split(values[:, inside], [size, size + len(predictors)])
+            rows = stratum.scaling.rows(raw, offsets, responses, weights[inside] * stratum.unit)
+            yield regression.likelihood.summed(rows)

@@ -1,5 +1,6 @@
-"""A study's imputed sets: states of one chain, spaced out after its warm-up."""
+"""A study's imputed sets: states of a few chains, spaced out after the warm-up that they share."""
 
+import itertools
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -12,12 +13,12 @@ from bayes_gform.imputation.joint.unknowns import find_unknowns, working_familie
 from bayes_gform.inference.augmentation.chain import Chain, without_state
 from bayes_gform.inference.augmentation.shifting import shifted
 from bayes_gform.inference.binding import bind_models
-from bayes_gform.parallel.workers import generator, serial_algebra
+from bayes_gform.parallel.workers import Workers, generator
 from bayes_gform.progress import Advance, silently
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.warning_codes import coded
 
-SETS = 50
+_CHAINS = 4
 _LONGEST_SPACING = 10
 # A replicate starts from the cohort's own imputation, and must forget it: by this many spacings.
 _FORGETTING = 4
@@ -32,7 +33,7 @@ class JointImputation:
 
     def __init__(self, study: StudySpec, given: Cohort, seed: int) -> None:
         self._given, self._seed, self._shifts = given, seed, study.missing.shift
-        self.sets = study.missing.sets or SETS
+        self.sets = study.missing.sets
         rng = generator(seed, "joint imputation")
         self.unknowns, state = find_unknowns(study, given, rng)
         unbound = Chain(self.unknowns, (), state)
@@ -69,16 +70,19 @@ class JointImputation:
         cohort = chain.cohort(shifted(chain, self._shifts, generator(self._seed, "shift", index)))
         return {name: cohort.history.columns[name][cells] for name, cells in self._cells.items()}
 
-    def draw_all(self, advance: Advance = silently) -> None:
-        with self._lock, serial_algebra():
-            if len(self._drawn) == self.sets:
-                return
-            chain, rng, sets = self.chain(), generator(self._seed, "imputed sets"), self._drawn[:1]
-            for index in range(1, self.sets):
+    def draw_all(self, jobs: int = 1, advance: Advance = silently) -> None:
+        def run(_: None, indices: list[int]) -> Iterator[dict[str, np.ndarray]]:
+            chain, rng = self.chain(), generator(self._seed, "imputed sets", indices[0])
+            for index in indices:
                 chain.advance(self._spacing, rng)
-                sets.append(self._imputed_cells(chain, index))
+                yield self._imputed_cells(chain, index)
                 advance(1)
-            self._drawn = sets
+
+        with self._lock:
+            if len(self._drawn) < self.sets:
+                shares = [each.tolist() for each in np.array_split(np.arange(1, self.sets), _CHAINS) if len(each)]
+                runs = Workers(jobs).map(lambda *task: list(run(*task)), None, shares)
+                self._drawn = [*self._drawn, *itertools.chain(*runs)]
 
     def completed(self, index: int) -> Cohort:
         if index:

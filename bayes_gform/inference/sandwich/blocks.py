@@ -8,7 +8,7 @@ import numpy as np
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.families.regression import Regression
 from bayes_gform.inference import identification
-from bayes_gform.inference.blocks import Block, build_blocks
+from bayes_gform.inference.blocks import Block, Scalings, build_blocks
 from bayes_gform.inference.identification import Finding, finding
 from bayes_gform.inference.mode import find_mode
 from bayes_gform.inference.points import Point, find_point
@@ -38,9 +38,11 @@ class Sandwich:
     findings: tuple[Finding, ...] = ()
 
 
-def blocks_to_fit(regression: Regression, cohort: Cohort) -> Iterator[tuple[Block, Sandwich | None]]:
+def blocks_to_fit(
+    regression: Regression, cohort: Cohort, scalings: Scalings | None = None
+) -> Iterator[tuple[Block, Sandwich | None]]:
     units = Units.of(cohort)
-    for block in build_blocks(regression, cohort):
+    for block in build_blocks(regression, cohort, scalings):
         yield (block, None) if units is None or not len(block.source) else _allowing_for(units, block)
 
 
