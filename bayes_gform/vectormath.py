@@ -71,7 +71,7 @@ def reinterpret(typing_context: Any, value: Any, target: Any) -> Any:
 
 
 @inlined
-def _polynomial(x: Any, terms: tuple[Any, ...]) -> Any:
+def polynomial(x: Any, terms: tuple[Any, ...]) -> Any:
     total = terms[0]
     for term in terms[1:]:
         total = total * x + term
@@ -84,7 +84,7 @@ def exp(x: float) -> float:
     shifted = x * (1 / math.log(2)) + ROUNDER
     power = shifted - ROUNDER
     scale = reinterpret((reinterpret(shifted, np.int64) + 1023) << 52, np.float64)
-    value = _polynomial(x - power * LN2_HIGH - power * LN2_LOW, EXP_SERIES) * scale
+    value = polynomial(x - power * LN2_HIGH - power * LN2_LOW, EXP_SERIES) * scale
     value = 0.0 if x < -708.0 else value
     return np.inf if x > 709.0 else value
 
@@ -96,13 +96,13 @@ def log(x: float) -> float:
     power = (bits - BITS_OF_ROOT_HALF) >> 52
     mantissa = reinterpret(bits - (power << 52), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return np.int32(power) * math.log(2) + ratio * _polynomial(ratio * ratio, ATANH_SERIES)
+    return np.int32(power) * math.log(2) + ratio * polynomial(ratio * ratio, ATANH_SERIES)
 
 
 @inlined
 def sine(x: float) -> float:
     """For x between -pi / 2 and pi / 2 only."""
-    return x * _polynomial(x * x, SINE_SERIES)
+    return x * polynomial(x * x, SINE_SERIES)
 
 
 @inlined
@@ -112,14 +112,14 @@ def exp_of_minus32(x: np.float32) -> np.float32:
     x = x if x < np.float32(40) else np.float32(40)
     halvings = np.int32(x * np.float32(1 / math.log(2)) + np.float32(0.5))
     rest = np.float32(halvings) * np.float32(math.log(2)) - x
-    return _polynomial(rest, _EXP32) * reinterpret(np.int32((127 - halvings) << 23), np.float32)
+    return polynomial(rest, _EXP32) * reinterpret(np.int32((127 - halvings) << 23), np.float32)
 
 
 @inlined
 def log1p32(x: np.float32) -> np.float32:
     """In single precision, for x between 0 and 1."""
     ratio = x / (x + np.float32(2))
-    return ratio * _polynomial(max(ratio * ratio, np.float32(1e-12)), _ATANH32)
+    return ratio * polynomial(max(ratio * ratio, np.float32(1e-12)), _ATANH32)
 
 
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:

@@ -20,7 +20,7 @@ def with_checks(record: Record, source: DrawSource, workers: Workers) -> Record:
         "missing information": lambda: missing_information(record, source),
         "simulation noise": lambda: simulation_noise(record),
         "the natural course": lambda: natural_course(record, source, workers),
-        "positivity": lambda: positivity(record, source),
+        "positivity": lambda: positivity(record, source, workers.local_jobs),
         "sensitivity to the priors": lambda: prior_sensitivity(record, source),
         "dominant priors": lambda: dominant_priors(record, source),
     }

@@ -13,13 +13,15 @@ from bayes_gform.inference.posterior import Posterior, fit_set, merge, pool
 from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.samplers import POINT_METHODS, Sampling
 from bayes_gform.inference.sandwich.units import Units
-from bayes_gform.parallel.workers import Workers, serial_algebra
+from bayes_gform.parallel.workers import Workers
 from bayes_gform.progress import bar
 
 # Few draws are kept from each imputed set, but its chains run long enough to show whether they agree: for half as
 # many draws as the whole fit keeps, within these limits.
 _FEWEST_TO_JUDGE, _MOST_TO_JUDGE = 200, 1000
 _FROM_ONE_CHAIN = 100
+# Each regression that is being fitted holds its design in memory.
+_MOST_ROWS_SIDE_BY_SIDE = 2_000_000
 
 
 def first_scalings(cohort: Cohort, regression: Regression) -> Scalings:
@@ -80,10 +82,11 @@ def fit_problem(
             return _fit_one_set((problem, regressions, sampling, {}), 0, workers.local_jobs)
     blocks = sum(len(regression.strata) for regression in regressions)
     with bar("Sampling" if sampling.method not in POINT_METHODS else "Fitting", blocks, progress) as advance:
-        if sampling.method == "nuts" or Units.of(problem.cohort) is not None:
-            with serial_algebra():
-                return fit_set(regressions, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
-        fits = Workers(workers.local_jobs).map(
-            lambda _, one: fit_set([one], problem.cohort, sampling, problem.seed, 0, 1, advance), None, regressions
-        )
-        return merge(list(fits))
+
+        def fitted(_: None, some: Sequence[Regression]) -> Posterior:
+            return fit_set(some, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
+
+        # A sampling design ties the regressions' draws together. Otherwise one is prepared while another is sampled.
+        is_apart = Units.of(problem.cohort) is None and len(problem.cohort.history) <= _MOST_ROWS_SIDE_BY_SIDE
+        tasks = [[each] for each in regressions] if is_apart else [regressions]
+        return merge(list(Workers(workers.local_jobs).map(fitted, None, tasks)))

@@ -16,6 +16,7 @@ from bayes_gform.families.latent.lost import Censoring
 from bayes_gform.formulas.nodes import FIRST, ONE, ZERO, Node, apply, is_true, rewritten, var, where
 from bayes_gform.simulation.regime_graph import RegimeGraph, observed, required
 from bayes_gform.simulation.rules import previous
+from bayes_gform.simulation.smoothing import distance, smooth_step
 from bayes_gform.study.outputs import Measure
 from bayes_gform.study.spec import StudySpec
 
@@ -34,6 +35,7 @@ class Tally:
     A ``sum`` is of value x weight, in every interval. A ``mean`` and a ``histogram`` (about ``centre``, with a typical
     ``scale``) skip missing values, and are taken at the kept times. A ``record`` keeps each path's value.
     Where the paths are not all there throughout, a sum's quantity is made of the rates in ``pooled``.
+    A ``smooth`` twin changes with the coefficients as this does, with less noise.
     """
 
     kind: str
@@ -42,6 +44,7 @@ class Tally:
     centre: float = 0.0
     scale: float = 1.0
     pooled: "Pooled | None" = None
+    smooth: "Tally | None" = None
 
 
 @dataclass(frozen=True)
@@ -246,6 +249,16 @@ def _total_tally(graph: RegimeGraph, survival: Survival, written: Node, x: Node)
     return replace(tally, pooled=survival.pooled(rate, place))
 
 
+def _smoothly_reached(graph: RegimeGraph, condition: Node, alive: Node) -> Tally | None:
+    if (beyond := distance(graph.problem.cohort.history, condition)) is None:
+        return None
+    # Counted from the foot of the step, since a path starts with a past of 0.
+    key, now = ("furthest", beyond), where(apply("missing", beyond), 0, beyond + 1)
+    furthest = graph.definitions[key] = apply("max", previous(Node("var", value=key)), now)
+    reached = smooth_step(furthest - 1)
+    return Tally("sum", reached - previous(reached), alive)
+
+
 def measure_tally(graph: RegimeGraph, survival: Survival, measure: Measure) -> tuple[Quantity, Tally]:
     study, cohort = graph.problem.study, graph.problem.cohort
     if measure.expression is None:
@@ -274,12 +287,18 @@ def measure_tally(graph: RegimeGraph, survival: Survival, measure: Measure) -> t
                 f'{measure.expression})". For its risk, model it as an event.'
             )
         reached, alive = Node("ever", (is_true(x),)), survival.before[place_of(study, cohort, written)]
-        return Quantity("ever", measure.name), Tally("sum", reached - previous(reached), alive)
+        tally = Tally("sum", reached - previous(reached), alive, smooth=_smoothly_reached(graph, written, alive))
+        return Quantity("ever", measure.name), tally
     x = Node("checked", (x, where(apply("missing", x), 0, x), ONE), f"In {place}, a value is infinite")
     if measure.kind == "total":
-        return Quantity("total", measure.name), _total_tally(graph, survival, written, x)
+        tally = _total_tally(graph, survival, written, x)
+        if tally.pooled is None and (beyond := distance(cohort.history, written)):
+            tally = replace(tally, smooth=_total_tally(graph, survival, written, smooth_step(beyond)))
+        return Quantity("total", measure.name), tally
     if measure.kind == "mean":
-        return Quantity("mean", measure.name, "survivors"), Tally("mean", x, survival.after)
+        beyond = distance(cohort.history, written)
+        smooth = beyond and Tally("mean", smooth_step(beyond), survival.after)
+        return Quantity("mean", measure.name, "survivors"), Tally("mean", x, survival.after, smooth=smooth)
     seen = cohort.history.value(written)
     seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
     low, centre, high = np.quantile(seen, [0.05, measure.q or 0.5, 0.95])

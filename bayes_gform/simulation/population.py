@@ -57,7 +57,6 @@ class Population:
     """
 
     taken: np.ndarray
-    is_sample = False
 
     def __init__(self, study: StudySpec, cohort: Cohort, groups: Sequence[Group]) -> None:
         history = cohort.history
@@ -88,10 +87,10 @@ class Population:
         """The people of each."""
         return np.split(self.order, self._cell_starts[1:])
 
-    def part(self, people: np.ndarray, weights: np.ndarray, members: np.ndarray, is_sample: bool) -> "Population":
+    def part(self, people: np.ndarray, weights: np.ndarray, members: np.ndarray) -> "Population":
         """Some of the people, for ``Runner.on``, in groups of their own. Someone may be taken more than once."""
         part = copy.copy(self)
-        part.taken, part.size, part.entry, part.is_sample = people, len(people), self.entry[people], is_sample
+        part.taken, part.size, part.entry = people, len(people), self.entry[people]
         part.weights, part.members, part.clusters = weights, members, None
         part._find_cells()
         return part

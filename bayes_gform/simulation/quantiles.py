@@ -2,19 +2,26 @@
 
 import numpy as np
 
-from bayes_gform.vectormath import kernel
+from bayes_gform.simulation.smoothing import STEP_SERIES
+from bayes_gform.vectormath import kernel, polynomial
+
+SMOOTHED_SHARE = 0.6
+"""A smoothed quantile reaches this share of the way to the nearer end of the distribution."""
 
 
 @kernel
-def add_to_bins(values: np.ndarray, weights: np.ndarray, histogram: np.ndarray) -> None:
+def add_to_bins(
+    values: np.ndarray, weights: np.ndarray, histograms: np.ndarray, groups: np.ndarray, time: int, slot: int
+) -> None:
     """Each bin's weight and weighted sum. The whole line is squeezed into the bins, so no value is out of range."""
-    bins = len(histogram)
+    bins = histograms.shape[3]
     for i in range(len(values)):
         x = values[i]
         if abs(x) < np.inf:
             place = min(int((x / (1 + abs(x)) + 1) * (bins / 2)), bins - 1)
-            histogram[place, 0] += weights[i]
-            histogram[place, 1] += weights[i] * x
+            for group in groups:
+                histograms[group, time, slot, place, 0] += weights[i]
+                histograms[group, time, slot, place, 1] += weights[i] * x
 
 
 @kernel
@@ -34,25 +41,21 @@ def read_quantiles(histograms: np.ndarray, slot: int, q: float) -> np.ndarray:
 
 
 @kernel
-def read_between(histograms: np.ndarray, slot: int, low: float, high: float) -> np.ndarray:
-    """The mean of the values between two quantiles, by group and kept time."""
-    means = np.empty(histograms.shape[:2])
+def read_smoothly(histograms: np.ndarray, slot: int, q: float) -> np.ndarray:
+    """A mean of the quantiles about q, which moves as that one does and has far less noise in a small sample."""
+    means, reach = np.zeros(histograms.shape[:2]), SMOOTHED_SHARE * min(q, 1 - q)
     for group, time in np.ndindex(means.shape):
         histogram, total = histograms[group, time, slot], 0.0
         for place in range(len(histogram)):
             total += histogram[place, 0]
-        below, inside = 0.0, 0.0
+        below, before, mean = 0.0, -0.5, 0.0
         for place in range(len(histogram)):
             weight = histogram[place, 0]
-            above = below + weight
-            if weight > 0 and above > low * total and below < high * total:
-                inside += (min(above, high * total) - max(below, low * total)) * histogram[place, 1] / weight
-            below = above
-        means[group, time] = inside / ((high - low) * total)
+            if weight > 0:
+                below += weight
+                u = min(max((below / total - q) / reach, -1.0), 1.0)
+                after = u * polynomial(u * u, STEP_SERIES)
+                mean += (after - before) * histogram[place, 1] / weight
+                before = after
+        means[group, time] = mean if total > 0 else np.nan
     return means
-
-
-def window(q: float) -> tuple[float, float]:
-    """The quantiles about q whose mean moves as it does, and has far less noise in a small sample."""
-    reach = 0.14 * min(q, 1 - q)
-    return q - reach, q + reach

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 _WORK_A_CALL = 5e8
 # A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
 _BLOCKS_IN_STEP = 128
-# A sample has few paths, and clearing and reading fine histograms would take longer than running them.
-_BINS_OF_A_SAMPLE = 512
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Runner:
         self, program: Program, population: Population, times: np.ndarray, time_name: str, brief: bool = False
     ) -> None:
         """``brief`` says that few paths will be run, so that the code is better compiled quickly than well."""
-        self.brief = brief
+        self.brief, self.bins = brief, BINS
         self.program, self.population, self.times, self.time_name = program, population, times, time_name
         self.inputs = population.at_baseline(program.inputs)
         self._counts = {kind: program.count(kind) for kind in ("sum", "mean", "histogram", "record")}
@@ -61,6 +59,12 @@ class Runner:
         runner = copy.copy(self)
         runner.population, runner._compiled = part, self._compiled
         runner.inputs = np.ascontiguousarray(self.inputs[:, part.taken])
+        return runner
+
+    def with_bins(self, bins: int) -> "Runner":
+        """With few paths, clearing and reading fine histograms would take longer than running them."""
+        runner = copy.copy(self)
+        runner.bins, runner._compiled = bins, self._compiled
         return runner
 
     def _code(self) -> "Code":
@@ -142,7 +146,7 @@ class Runner:
         totals = machine.Totals(
             np.zeros((groups, steps, counts["sum"])),
             np.zeros((groups, kept, counts["mean"], 2)),
-            np.zeros((groups, kept, counts["histogram"], _BINS_OF_A_SAMPLE if population.is_sample else BINS, 2)),
+            np.zeros((groups, kept, counts["histogram"], self.bins, 2)),
             np.zeros((steps, len(self.program.checks)), dtype=bool),
             np.zeros((counts["record"], population.size * paths, steps)),
         )
@@ -186,8 +190,9 @@ class Runner:
 
     def _term_weights(self, draw: Draw) -> np.ndarray:
         """By interval and linear term."""
-        places, columns, factors = self.program.terms
-        shape = len(self.times), len(self.program.atoms)
+        from bayes_gform.simulation.compiler.machine import add_terms
+
+        weights = np.zeros((len(self.times), len(self.program.atoms)))
         coefficients = np.concatenate([np.zeros(0), *(draw.coefficients[key] for key in self.program.keys)])
-        weights = np.bincount(places, factors * coefficients[columns], shape[0] * shape[1])
-        return weights.astype(float, copy=False).reshape(shape)
+        add_terms(*self.program.terms, coefficients, weights.ravel())
+        return weights

@@ -1,8 +1,9 @@
 """The forward simulation of a set of regimes: from one draw of the coefficients to every estimate."""
 
+import copy
 import functools
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -89,6 +90,7 @@ class Simulator:
     """
 
     is_compiled = True
+    smoothing_bins: int | None = None
 
     def __init__(
         self, problem: Problem, strategies: Sequence[Strategy], reference: str, as_recorded: bool = False
@@ -135,7 +137,17 @@ class Simulator:
 
     def assemble(self, graph: RegimeGraph, tallies: Sequence[Tally]) -> Program:
         rates = (each for tally in tallies if tally.pooled for each in tally.pooled.tallies)
-        return assemble(graph, [*tallies, *rates], self.timeline.times, self.timeline.kept, self.widths)
+        twins = (tally.smooth for tally in tallies if tally.smooth)
+        return assemble(graph, [*tallies, *rates, *twins], self.timeline.times, self.timeline.kept, self.widths)
+
+    def smoothed(self, quantities: Collection[Quantity], bins: int) -> "Simulator":
+        """For changes between draws: with the smooth twins of some tallies, and quantiles smoothed over fewer bins."""
+        smoothed = copy.copy(self)
+        smoothed._runners, smoothed.smoothing_bins, smoothed.plans = self._runners, bins, []
+        for plan in self.plans:
+            twins = {each: twin for each in quantities if (twin := plan.tallies[each].smooth)}
+            smoothed.plans.append(replace(plan, tallies=plan.tallies | twins))
+        return smoothed
 
     def runners_for(self, cohort: Cohort) -> list[Runner]:
         population = Population(self.problem.study, cohort, self.groups)
@@ -176,13 +188,13 @@ class Simulator:
     def estimates(
         self, runners: Sequence[Runner], draws: Sequence[Draw], paths: int, workers: Workers | None
     ) -> Estimates:
-        population = runners[0].population
+        population, bins = runners[0].population, self.smoothing_bins
         blocks, sizes = population.blocks(paths), np.array([population.members @ draw.weights for draw in draws])
 
         def tallied(plan: Plan, runner: Runner) -> Iterator[np.ndarray]:
-            finished = _run(runner, draws, paths, blocks, workers)
+            finished = _run(runner.with_bins(bins) if bins else runner, draws, paths, blocks, workers)
             # Histograms are large, so each is read and dropped before the next draw's is made.
-            reduced = [(e.sums, e.means, quantiles_of(plan, e.histograms, population.is_sample)) for e in finished]
+            reduced = [(e.sums, e.means, quantiles_of(plan, e.histograms, bool(bins))) for e in finished]
             return (np.array(each) for each in zip(*reduced, strict=True))
 
         return self.from_tallies(map(tallied, self.plans, runners), sizes * paths)
@@ -213,13 +225,13 @@ class Simulator:
 
 def quantiles_of(plan: Plan, histograms: np.ndarray, smoothed: bool = False) -> np.ndarray:
     """By quantity, group and kept time; 0 for the quantities that are not quantiles."""
-    from bayes_gform.simulation.quantiles import read_between, read_quantiles, window
+    from bayes_gform.simulation.quantiles import read_quantiles, read_smoothly
 
     quantiles = np.zeros((len(plan.tallies), *histograms.shape[:2]))
     for index, (quantity, tally) in enumerate(plan.tallies.items() if histograms.size else ()):
         if tally.kind == "histogram":
             slot, q = plan.program.slots[tally], quantity.q or 0.5
-            found = read_between(histograms, slot, *window(q)) if smoothed else read_quantiles(histograms, slot, q)
+            found = (read_smoothly if smoothed else read_quantiles)(histograms, slot, q)
             quantiles[index] = tally.centre + tally.scale * found
     return quantiles
 

@@ -117,7 +117,7 @@ def test_shrinking_restores_a_small_contrast_between_large_estimates():
     common, contrast = 10 * features[:, 0], features[:, 1] + 0.3 * features[:, 2] ** 2
     truth = np.stack([common, common + contrast], axis=1)[:, :, None]
     draws, noise = truth + rng.normal(0, 0.7, truth.shape), rng.normal(0, 0.7, truth.shape)
-    for basis, most_error in ((removal.basis_of(features), 0.5), (features[:, :0], 0.8)):
+    for basis, most_error in ((removal.Basis.of([features], 4000), 0.5), (removal.Basis.of([], 4000), 0.8)):
         change, errors = removal.correction(draws, noise, basis, rng)
         corrected = np.diff(draws + change, axis=1).ravel()
         assert corrected.std() == pytest.approx(contrast.std(), rel=0.04)

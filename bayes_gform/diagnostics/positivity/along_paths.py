@@ -124,6 +124,10 @@ def simulated_shares(
     blocks = population.blocks(paths)
     blocks = blocks[spaced(np.arange(len(blocks)), _MOST_BLOCKS)]
     draws = (replace(source.draw(int(index)), weights=np.array(population.weights)) for index in chosen)
-    totals = np.sum([runner.run(draw, paths, blocks).sums[0] for draw in draws], axis=0).T
+    # In a large cohort the draws take turns at the people, who are all run equally often.
+    spare = min(len(chosen) * int(blocks[:, 2].sum()) // _PATHS, len(blocks))
+    turns = max((each for each in range(1, spare + 1) if not len(chosen) % each), default=1)
+    shares = (np.ascontiguousarray(blocks[number % turns :: turns]) for number in range(len(chosen)))
+    totals = np.sum([runner.run(draw, paths, own).sums[0] for draw, own in zip(draws, shares, strict=True)], axis=0).T
     totals /= totals[program.slots[EVERYONE]].sum()
     return {key: Share(*(totals[program.slots[tally]] for tally in pair)) for key, pair in fractions.items()}

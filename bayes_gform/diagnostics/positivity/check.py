@@ -15,6 +15,7 @@ from bayes_gform.diagnostics.positivity.who import who
 from bayes_gform.diagnostics.predictions import central_coefficients
 from bayes_gform.diagnostics.verdict import Verdict
 from bayes_gform.errors import first_few
+from bayes_gform.parallel.workers import Workers
 from bayes_gform.results.description.follow_up import at_risk
 from bayes_gform.results.record import Record
 from bayes_gform.simulation.draws import DrawSource
@@ -32,11 +33,12 @@ Shares = Mapping[str, Mapping[tuple[str, str], Share]]
 """By regime, and then by the share's kind and its variable if it has one."""
 
 
-def positivity(record: Record, source: DrawSource) -> Verdict:
+def positivity(record: Record, source: DrawSource, jobs: int = 1) -> Verdict:
     simulator = source.simulator
     graphs = [RegimeGraph(simulator.problem, strategy) for strategy in simulator.strategies]
     rare = {name: RareValues(simulator.problem, name) for graph in graphs for name in graph.rules}
-    shares = {graph.strategy.name: simulated_shares(source, graph, rare) for graph in graphs}
+    simulated = Workers(jobs).map(lambda _, graph: simulated_shares(source, graph, rare), None, graphs)
+    shares = {graph.strategy.name: own for graph, own in zip(graphs, simulated, strict=True)}
     parts = (
         _support(simulator, graphs, shares),
         # Draws from the prior say nothing of who is treated.

@@ -5,7 +5,7 @@ The first interval is lowered apart from the later ones, so neither has to test 
 path's own first, and whatever counts from there belongs to the path and not to the time.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -42,6 +42,7 @@ from bayes_gform.simulation.rules import unrolled
 
 _DATA_OPS = {*ELEMENTWISE, "recursion", "itself", "const", "var", "step", "first", "by_step"}
 _MOST_EXPANDED = 64
+_LEAST_SHARED = 3
 
 Expansion = dict[Node, Node]
 """A sum of atoms, each with a weight that depends on time alone."""
@@ -234,12 +235,22 @@ class Lowering:
             for atom, weight in _expand(column, expansions).items():
                 if weight is not ZERO:
                     uses[atom].append((index, weight))
-        fixed = [atom for atom in uses if is_static(atom) and all(weight.op == "const" for _, weight in uses[atom])]
-        node = ZERO
-        for atoms in (fixed, [atom for atom in uses if atom not in fixed]):
-            if atoms:
-                node = Node("linear", (node, *atoms), (key, tuple(tuple(uses[atom]) for atom in atoms)))
-        return node
+        return _summed(key, uses)
+
+
+def _summed(key: str, uses: dict[Node, list[tuple[int, Node]]]) -> Node:
+    """A factor that many atoms share, as a stratum's do, multiplies their sum once."""
+    shared = Counter(atom.args[0] for atom in uses if atom.op == "mul" and not is_static(atom))
+    products = []
+    for factor in (factor for factor, count in shared.items() if count >= _LEAST_SHARED):
+        members = [atom for atom in uses if atom.op == "mul" and atom.args[0] is factor]
+        products.append(factor * _summed(key, {atom.args[1]: uses.pop(atom) for atom in members}))
+    fixed = [atom for atom in uses if is_static(atom) and all(weight.op == "const" for _, weight in uses[atom])]
+    node = ZERO
+    for atoms in (fixed, [atom for atom in uses if atom not in fixed]):
+        if atoms:
+            node = Node("linear", (node, *atoms), (key, tuple(tuple(uses[atom]) for atom in atoms)))
+    return sum(products, node)
 
 
 def _rebuilt(node: Node, args: Sequence[Node]) -> Node:

@@ -107,6 +107,12 @@ def interval_keys(streams: Array, steps: int) -> Array:
     return keys
 
 
+@kernel
+def add_terms(places: Array, columns: Array, factors: Array, coefficients: Array, weights: Array) -> None:
+    for i in range(len(places)):
+        weights[places[i]] += factors[i] * coefficients[columns[i]]
+
+
 @functools.cache
 def rare_draws() -> Any:
     """The draws that are made a lane at a time, as a C function. Few studies need them, and they compile slowly."""
@@ -225,11 +231,10 @@ def run(
                     _call(addresses[-1], (*operands, keys_now[k].ctypes.data, position[3:].ctypes.data))
                 elif op == Op.HISTOGRAM.value:
                     if kept >= 0:
-                        for group in groups:
-                            add_to_bins(r[a, :used], r[b, :used], histograms[group, kept, d])
-                            if len(below):
-                                own = below[block, group, kept, d]
-                                _add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
+                        add_to_bins(r[a, :used], r[b, :used], histograms, groups, kept, d)
+                        for group in groups[: len(groups) if len(below) else 0]:
+                            own = below[block, group, kept, d]
+                            _add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
                 elif op == Op.RECORD.value:
                     for i in range(used):
                         records[d, lanes[0, i] * people.paths + lanes[1, i], k] = r[a, i]

@@ -14,7 +14,7 @@ from bayes_gform.progress import Advance
 from bayes_gform.simulation.compiler.instructions import BINS, LANES
 from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.noise.removal import ERRORS
-from bayes_gform.simulation.quantiles import read_quantiles, window
+from bayes_gform.simulation.noise.thresholds import first_drawn, histogram_slots
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Curves, Plan, Simulator
 
@@ -43,47 +43,6 @@ def fits_in_memory(simulator: Simulator, draws: int) -> bool:
     return 4 * draws * len(simulator.groups) * widths <= _MOST_BYTES
 
 
-def _histogram_slots(plan: Plan) -> Iterator[tuple[int, int, float]]:
-    """Each quantile's place among the quantities, its histogram and its q."""
-    for place, (quantity, tally) in enumerate(plan.tallies.items()):
-        if tally.kind == "histogram":
-            yield place, plan.program.slots[tally], quantity.q or 0.5
-
-
-def _smooth_from(simulator: Simulator) -> int:
-    """The first kept time whose values are drawn. Before it they are the data's own, which no coefficient moves."""
-    models = simulator.problem.study.models
-    is_drawn = any(model.is_covariate and not model.starts_observed and model.family != "binary" for model in models)
-    return int(simulator.timeline.kept[0] == 0 < simulator.timeline.kept[-1] and not is_drawn)
-
-
-def _has_atom(weights: np.ndarray, q: float) -> bool:
-    """Whether a bin near the quantile towers over the others. It would then jump, or stand still, between draws."""
-    shares, (low, high) = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300), window(q)
-    above = np.cumsum(shares, axis=-1)
-    is_near = (above > low) & (above - shares < high)
-    usual = (high - low) / np.maximum(is_near.sum(axis=-1), 1)
-    return bool(np.any((shares * is_near).max(axis=-1) > np.clip(5 * usual, 0.002, 0.04)))
-
-
-def rough_quantiles(simulator: Simulator, coefficients: Mapping[str, np.ndarray]) -> list[np.ndarray] | None:
-    """Each regime's, by group, kept time and histogram. None if one is not a smooth function of the coefficients."""
-    found = []
-    for plan, runner in zip(simulator.plans, simulator.runners(), strict=True):
-        population = runner.population
-        shape = len(population.members), len(simulator.timeline.kept), plan.program.count("histogram")
-        found.append(np.zeros(shape))
-        if not shape[2]:
-            continue
-        paths = min(-(-20_000 // int(population.members.sum(axis=1).min())), LEAST_PATHS)
-        histograms = runner.run(Draw(coefficients, population.weights, 0), paths, population.blocks(paths)).histograms
-        for _, slot, q in _histogram_slots(plan):
-            found[-1][..., slot] = read_quantiles(histograms, slot, q)
-            if _has_atom(histograms[:, _smooth_from(simulator) :, slot, :, 0], q):
-                return None
-    return found
-
-
 @dataclass(frozen=True)
 class Anchor:
     """``centre`` has the people's own weights, and ``curves`` each draw's.
@@ -108,7 +67,7 @@ class _Sums:
 
 @dataclass(frozen=True)
 class AnchorRun:
-    """``thresholds`` are the ``rough_quantiles``. With several imputed sets, the people are those of the first."""
+    """``thresholds`` are rough quantiles. With several imputed sets, the people are those of the first."""
 
     source: DrawSource
     coefficients: Mapping[str, np.ndarray]
@@ -170,7 +129,7 @@ class AnchorRun:
         whole, sums = simulator.runners()[regime], simulator.plans[regime].program.count("sum")
         groups = np.flatnonzero(whole.population.members[:, people[0]])
         weights, members = whole.population.weights[people], np.ones((len(groups), len(people)), bool)
-        runner = whole.on(whole.population.part(people, weights, members, is_sample=False))
+        runner = whole.on(whole.population.part(people, weights, members))
         rng, paths = generator(seed, "anchor", int(people[0])), self.paths // 2
         blocks, halves, histograms = runner.population.blocks(paths, by_person=True), [], np.zeros(1)
         for key in rng.integers(2**63, size=2).tolist():
@@ -205,7 +164,7 @@ class AnchorRun:
             below = np.concatenate([own.centre[None, :, common:], totals[..., common:]])
             below = below.reshape(len(below), *self.thresholds[regime].shape, 2)
             shares = below[..., 0] / below[..., 1]
-            return added, means, _moved_quantiles(plan, own.histograms, shares[1:] - shares[0], _smooth_from(simulator))
+            return added, means, _moved_quantiles(plan, own.histograms, shares[1:] - shares[0], first_drawn(simulator))
 
         estimates = simulator.from_tallies(map(tallied, range(len(sums))), sizes * self.paths)
         return simulator.with_hazard_ratios(*estimates)
@@ -226,7 +185,7 @@ def _next_changes(streams: Sequence[Iterator[np.ndarray]], people: int, workers:
 def _moved_quantiles(plan: Plan, histograms: np.ndarray, gains: np.ndarray, smooth_from: int) -> np.ndarray:
     """By draw, quantity, group and kept time: the quantiles, once the share below each has gained so much."""
     quantiles, tallies = np.zeros((len(gains), len(plan.tallies), *gains.shape[1:3])), list(plan.tallies.values())
-    for place, slot, q in _histogram_slots(plan):
+    for place, slot, q in histogram_slots(plan):
         for group, time in np.ndindex(histograms.shape[:2]):
             weights, totals = histograms[group, time, slot].T
             below = np.cumsum(weights)

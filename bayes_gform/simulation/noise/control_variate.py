@@ -12,9 +12,10 @@ from bayes_gform.progress import Advance, bar
 from bayes_gform.simulation import draws as plain
 from bayes_gform.simulation.draws import DrawSource, Simulated, check_size, headline, headline_quantities
 from bayes_gform.simulation.noise import removal
-from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory, rough_quantiles, whole_blocks
+from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory, whole_blocks
 from bayes_gform.simulation.noise.differences import Differences, Differencing, allocation
 from bayes_gform.simulation.noise.scales import Scales, extremes, keep_possible
+from bayes_gform.simulation.noise.thresholds import faithful_twins, rough_quantiles
 from bayes_gform.simulation.population import Population
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Curves, Simulator
@@ -22,7 +23,7 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 CHEAP_WORK = 2e10
 """Plain simulation is used where it needs no more than this many instructions: some seconds of a core."""
 
-USUAL_WORK = 1e11
+USUAL_WORK = 5e10
 """The draws' differences get more instructions than this only if that makes everyone's outcomes trustworthy."""
 
 LEAST_DRAWS = 400
@@ -83,10 +84,12 @@ def _units(population: Population) -> np.ndarray:
 def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -> Simulated:
     simulator, local = source.simulator, Workers(workers.local_jobs)
     population, centre = simulator.runners()[0].population, {k: v.mean(axis=0) for k, v in source.coefficients.items()}
-    if (thresholds := rough_quantiles(simulator, centre)) is None:
+    if (thresholds := rough_quantiles(simulator, centre, local)) is None:
         raise UnsuitedError
-    typical = simulator.curves(simulator.runners(), Draw(centre, population.weights, 0), 1, local)
-    differencing = Differencing(source, centre, Scales.of(simulator, typical.values))
+    at_centre, units = Draw(centre, population.weights, 0), _units(population)
+    typical = simulator.curves(simulator.runners(), at_centre, 1, local).values
+    smoothed = simulator.smoothed(faithful_twins(simulator, at_centre, typical, units), thresholds.bins)
+    differencing = Differencing(source, smoothed, centre, Scales.of(simulator, typical))
     sizes, scales = _choose_sizes(differencing, workers), differencing.scales
     sample_paths = 2 * sum(allocation(population, sizes.sample))
     description = f"Simulating {sample_paths:,} paths a draw, beside the posterior mean"
@@ -94,21 +97,21 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
         found = _differences(differencing, _batches(source), sizes.sample, "sample", workers, advance)
         of_sets = _add_imputed_sets(differencing, sizes.centre, found, local)
         changes, simulated, tied = found.changes, found.extremes, removal.ties(found.changes)
-        basis = removal.basis_of(np.hstack([np.zeros((len(source), 0)), *source.coefficients.values()]))
+        used = {key for plan in simulator.plans for key in plan.program.keys}
+        basis = removal.Basis.of([each for key, each in source.coefficients.items() if key in used], len(source))
         errors = removal.remove_noise(changes, found.noise, basis, local)
         del found
-        anchor = AnchorRun(source, centre, thresholds, sizes.centre).run(local, advance)
-    for change, at_centre in zip(changes, scales.linked(anchor.centre), strict=True):
-        is_defined = np.isfinite(at_centre[0])
+        anchor = AnchorRun(source, centre, thresholds.quantiles, sizes.centre).run(local, advance)
+    for change, linked in zip(changes, scales.linked(anchor.centre), strict=True):
+        is_defined = np.isfinite(linked[0])
         if np.any(is_defined & ~np.isfinite(change.sum(axis=0))):
             raise UnsuitedError
         change[:, ~is_defined] = 0
-    curves, at_centre = anchor.curves, extremes(anchor.curves.values)
+    curves, anchored = anchor.curves, extremes(anchor.curves.values)
     scales.move(curves, changes)
-    bounds = np.array([np.fmin(simulated, at_centre)[0], np.fmax(simulated, at_centre)[1]])
+    bounds = np.array([np.fmin(simulated, anchored)[0], np.fmax(simulated, anchored)[1]])
     keep_possible(simulator, curves.values, bounds, anchor.centre.values)
     removal.restore_ties(curves, [a & b for a, b in zip(tied, removal.ties(anchor.centre), strict=True)])
-    units = _units(population)
     for error, change, of_set in zip(errors, changes, of_sets, strict=True):
         spaced = change[np.linspace(0, len(source) - 1, removal.ERRORS).astype(int)]
         error += of_set + np.nan_to_num(spaced - change.mean(axis=0)) * np.sqrt(2 / units)[:, None]
@@ -117,7 +120,7 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
         _check_against_plain(source, curves, noise, sample_paths, workers)
     about = {
         "paths_a_person": sizes.centre,
-        "regressors": basis.shape[1],
+        "regressors": basis.columns.shape[1],
         "doubtful": _doubtful(simulator, curves, noise, centre_noise),
     }
     return Simulated(curves, noise, base, sample_paths, bool(about["doubtful"]), about)
@@ -235,10 +238,12 @@ def _add_imputed_sets(differencing: Differencing, paths: int, found: Differences
 
     def at_mean(_: None, imputed_set: int) -> Curves:
         whole = simulator.runners(imputed_set)[0].population
-        everyone = whole.part(np.arange(whole.size), whole.weights, whole.members, is_sample=True)
+        everyone = whole.part(np.arange(whole.size), whole.weights, whole.members)
         runners = [runner.on(everyone) for runner in simulator.runners(imputed_set)]
         draws = [Draw(differencing.centre, whole.weights, key) for key in keys]
-        return differencing.scales.linked(simulator.curves_of_each(runners, draws, 2 * -(-paths // (8 * len(sets)))))
+        return differencing.scales.linked(
+            differencing.smoothed.curves_of_each(runners, draws, 2 * -(-paths // (8 * len(sets))))
+        )
 
     linked = workers.map(at_mean, None, [0, *others] if others else [])
     base = next(linked, None)

@@ -10,7 +10,7 @@ from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.noise.scales import Scales, extremes
 from bayes_gform.simulation.population import Population
 from bayes_gform.simulation.runner import Draw
-from bayes_gform.simulation.simulator import Curves
+from bayes_gform.simulation.simulator import Curves, Simulator
 
 # Lanes are run so many at a time, so a cell that has fewer paths takes as long.
 _STEP = 16
@@ -38,7 +38,7 @@ def sample(population: Population, paths: float, rng: np.random.Generator) -> Po
             halves.append(np.full(count, half))
     taken, half_of = np.concatenate(people), np.concatenate(halves)
     members = np.vstack([population.members[:, taken] & (half_of == half) for half in (0, 1)])
-    return population.part(taken, np.concatenate(weights), members, is_sample=True)
+    return population.part(taken, np.concatenate(weights), members)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,10 @@ class Differences:
 
 @dataclass(frozen=True)
 class Differencing:
+    """``smoothed`` is the source's simulator, as it is for changes between draws."""
+
     source: DrawSource
+    smoothed: Simulator
     centre: Mapping[str, np.ndarray]
     scales: Scales
 
@@ -72,7 +75,7 @@ class Differencing:
         draws = [Draw(coefficients, part.weights, key) for coefficients in every]
         if purpose == "pilot":
             draws.append(Draw(self.centre, part.weights, key ^ 1))
-        curves = source.simulator.curves_of_each([runner.on(part) for runner in runners], draws, 1)
+        curves = self.smoothed.curves_of_each([runner.on(part) for runner in runners], draws, 1)
         first, second = (Curves(*each) for each in zip(*(np.split(array, 2, axis=3) for array in curves), strict=True))
         # The halves are pooled before the link, whose curvature would bias a small sample more.
         pooled = Curves((first.values + second.values) / 2, np.sqrt(first.hazard_ratios * second.hazard_ratios))
@@ -85,4 +88,8 @@ class Differencing:
             )
             own_noise = Curves(*((each[len(every) :] - each[0]) * 0.5**0.5 for each in linked))
         log_errors = gaps[0][:1, self.scales.is_risk, ..., -1]
-        return Differences(changes, noise, own_noise, extremes(curves.values), part.size, log_errors)
+        seen, plain = extremes(curves.values), source.simulator.plans[0].tallies
+        # A smooth step overshoots, which the threshold itself cannot.
+        is_twin = [tally is not plain[quantity] for quantity, tally in self.smoothed.plans[0].tallies.items()]
+        seen[:, is_twin] = 0
+        return Differences(changes, noise, own_noise, seen, part.size, log_errors)

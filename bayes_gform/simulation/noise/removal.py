@@ -1,11 +1,13 @@
 """Takes measured simulation noise out of the draws (Linero 2022), after borrowing across them by regression.
 
-The draws are split into what is linear in their coefficients, which holds little noise, and the rest. Each part is
-shrunk to the covariance that it would have without noise. The regimes are shrunk together, so that this holds for
-every contrast between them too.
+The draws are split into what is linear in each model's coefficients, which holds little noise, and the rest. Each part
+is shrunk to the covariance that it would have without noise, so a model that hardly bears on an estimate adds hardly
+any. The regimes are shrunk together, so that this holds for every contrast between them too.
 """
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,18 +18,32 @@ ERRORS = 40
 """The number of errors that stand for what is left."""
 
 # A part keeps at least this share of its variance, so that an estimate which is nearly all noise errs on the wide side.
-_LEAST_KEPT, _LEAST_KEPT_OF_RESIDUALS = 0.25, 0.02
-_DRAWS_A_FEATURE = 3
+_LEAST_KEPT, _LEAST_KEPT_OF_A_MODEL, _LEAST_KEPT_OF_RESIDUALS = 0.25, 0.1, 0.02
+_DRAWS_A_FEATURE, _LEAST_IN_A_PART = 3, 12
 
 
-def basis_of(coefficients: np.ndarray) -> np.ndarray:
-    """Orthonormal columns, by draw, that span the coefficients' deviations; none if the draws are too few for that."""
-    varying = coefficients[:, np.ptp(coefficients, axis=0) > 0]
-    if not 0 < varying.shape[1] * _DRAWS_A_FEATURE <= len(varying):
-        return varying[:, :0]
-    features = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-    columns, sizes, _ = np.linalg.svd(features, full_matrices=False)
-    return columns[:, sizes > 1e-8 * sizes[0]]
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal columns, by draw, that span the coefficients' deviations; none if the draws are too few for that.
+
+    Each of the ``parts`` is one model's, or several small ones'.
+    """
+
+    columns: np.ndarray
+    parts: list[slice]
+
+    @classmethod
+    def of(cls, by_model: Sequence[np.ndarray], draws: int) -> "Basis":
+        # The last models are the outcome's, and the first columns take whatever they share with later ones by chance.
+        varying = [each[:, np.ptp(each, axis=0) > 0] for each in reversed(by_model)]
+        columns, ends = np.zeros((draws, 0)), [0]
+        for own in varying if sum(each.shape[1] for each in varying) * _DRAWS_A_FEATURE <= draws else ():
+            features = (own - own.mean(axis=0)) / own.std(axis=0)
+            new, sizes, _ = np.linalg.svd(features - columns @ (columns.T @ features), full_matrices=False)
+            columns = np.hstack([columns, new[:, sizes > 1e-7 * draws**0.5]])
+            ends += [columns.shape[1]] * (columns.shape[1] >= ends[-1] + _LEAST_IN_A_PART)
+        ends = [*ends[: max(len(ends) - 1, 1)], columns.shape[1]]
+        return cls(columns, [slice(start, stop) for start, stop in itertools.pairwise(ends) if start < stop])
 
 
 def _products(x: np.ndarray) -> np.ndarray:
@@ -58,7 +74,7 @@ def _shrinking(total: np.ndarray, noise: np.ndarray, least: float) -> tuple[np.n
 
 
 def correction(
-    draws: np.ndarray, noise: np.ndarray, basis: np.ndarray, rng: np.random.Generator
+    draws: np.ndarray, noise: np.ndarray, basis: Basis, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """What to add to draws by regime and time, and ``ERRORS`` errors like those that are then left.
 
@@ -68,13 +84,15 @@ def correction(
     is_noisy = is_finite & (noise != 0).any(axis=0)
     draws, noise = (np.where(is_noisy, each, 0).astype(float) for each in (draws, noise))
     rest, covariance = draws - draws.mean(axis=0), _products(noise) / len(noise)
-    (count, features), regimes = basis.shape, draws.shape[1]
+    (count, features), regimes = basis.columns.shape, draws.shape[1]
     least, changes, error = _LEAST_KEPT, np.zeros(draws.shape), np.zeros(covariance.shape)
     if features:
-        slopes = np.tensordot(basis.T, rest, 1)
-        rest -= np.tensordot(basis, slopes, 1)
-        change, error = _shrinking(_products(slopes), covariance * features, _LEAST_KEPT)
-        least, changes = _LEAST_KEPT_OF_RESIDUALS, np.tensordot(basis, _mapped(slopes, change), 1)
+        slopes = np.tensordot(basis.columns.T, rest, 1)
+        rest -= np.tensordot(basis.columns, slopes, 1)
+        for own in (slopes[part] for part in basis.parts):
+            change, own_error = _shrinking(_products(own), covariance * len(own), _LEAST_KEPT_OF_A_MODEL)
+            own[...], error = _mapped(own, change), error + own_error
+        least, changes = _LEAST_KEPT_OF_RESIDUALS, np.tensordot(basis.columns, slopes, 1)
     change, error_of_rest = _shrinking(_products(rest), covariance * (count - 1 - features), least)
     sizes, axes = np.linalg.eigh((error + error_of_rest) / (count - 1))
     # Orthogonal columns give so few errors exactly that covariance.
@@ -84,7 +102,7 @@ def correction(
     return (changes + _mapped(rest, change)) * is_noisy, errors * is_noisy
 
 
-def remove_noise(draws: Curves, noise: Curves, basis: np.ndarray, workers: Workers) -> Curves:
+def remove_noise(draws: Curves, noise: Curves, basis: Basis, workers: Workers) -> Curves:
     """Correct linked draws in place, and give errors like those that are left."""
     errors = Curves(*(np.zeros((ERRORS, *each.shape[1:])) for each in draws))
 
