@@ -21,7 +21,7 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-SECONDS_WORTH_PROCESSES = 15.0
+SECONDS_WORTH_PROCESSES = 7.0
 
 _thread = threading.local()
 
@@ -104,17 +104,23 @@ class Workers:
     ) -> Generator[Outcome, None, None]:
         """``function(shared, item)`` for each item.
 
-        Threads cannot share out work that ``holds_interpreter``. If its first items show that the rest will take long
-        enough to repay the start of other processes, it moves to those.
+        Threads cannot share out work that ``holds_interpreter``. If its first items leave cores idle, and the rest will
+        take long enough to repay the start of other processes, it moves to those.
         """
         with serial_algebra():
             if self.jobs == 1 or len(items) < 2:
                 yield from (function(shared, item) for item in items)
                 return
             if holds_interpreter and len(items) > self.jobs + 1:
-                start, first, items = time.perf_counter(), items[: self.jobs], items[self.jobs :]
+                start, worked, first, items = (
+                    time.perf_counter(),
+                    time.process_time(),
+                    items[: self.jobs],
+                    items[self.jobs :],
+                )
                 yield from self._on_threads(function, shared, first)
-                is_long = (time.perf_counter() - start) * len(items) / self.jobs > SECONDS_WORTH_PROCESSES
+                idle = time.perf_counter() - start - (time.process_time() - worked) / self.jobs
+                is_long = idle * len(items) / self.jobs > SECONDS_WORTH_PROCESSES
                 if is_long and (work := processes.packed(functools.partial(call_serially, function, shared))):
                     with processes.pool(work, min(self.jobs, len(items))) as submit:
                         yield from self._in_order(submit, items)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_gform.simulation.smoothing import STEP_SERIES
-from bayes_gform.vectormath import kernel, polynomial
+from bayes_gform.vectormath import kernel, polynomial, summing_kernel
 
 SMOOTHED_SHARE = 0.6
 """A smoothed quantile reaches this share of the way to the nearer end of the distribution."""
@@ -22,6 +22,20 @@ def add_to_bins(
             for group in groups:
                 histograms[group, time, slot, place, 0] += weights[i]
                 histograms[group, time, slot, place, 1] += weights[i] * x
+
+
+@summing_kernel
+def add_below(values: np.ndarray, weights: np.ndarray, threshold: np.ndarray, below: np.ndarray) -> None:
+    """The weight up to a threshold, which is a place and the reach of a smooth step there; and the whole weight."""
+    place, steepness, under, whole = threshold[0], 1 / threshold[1], 0.0, 0.0
+    for i in range(len(values)):
+        u = (place - values[i]) * steepness
+        u = u if abs(u) < 1 else -1.0 if u < 0 else 1.0
+        weight = weights[i] if abs(values[i]) < np.inf else 0.0
+        under += weight * (0.5 + u * polynomial(u * u, STEP_SERIES))
+        whole += weight
+    below[0] += under
+    below[1] += whole
 
 
 @kernel

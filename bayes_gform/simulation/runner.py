@@ -89,11 +89,11 @@ class Runner:
     def run_by_block(
         self, draw: Draw, paths: int, blocks: np.ndarray, thresholds: np.ndarray
     ) -> tuple["Totals", "ByBlock"]:
-        """Also each block's own totals. ``thresholds`` are by group, kept time and histogram."""
+        """Also each block's own totals. ``ByBlock`` describes the ``thresholds``."""
         from bayes_gform.simulation.compiler.machine import ByBlock
 
         tallies = np.zeros((len(blocks), len(self.times), self._counts["sum"] + 2 * self._counts["mean"]))
-        by_block = ByBlock(tallies, np.zeros((len(blocks), *thresholds.shape, 2)), thresholds)
+        by_block = ByBlock(tallies, np.zeros((len(blocks), *thresholds.shape)), thresholds)
         return next(self.run_each([draw], paths, blocks, by_block)), by_block
 
     def run_each(
@@ -109,7 +109,7 @@ class Runner:
         size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
         # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.
         how = population.groups_of_cell, paths, not self._counts["record"], step
-        tallies, below, thresholds = by_block or (np.zeros((0,) * rank) for rank in (3, 5, 3))
+        tallies, below, thresholds = by_block or (np.zeros((0,) * rank) for rank in (3, 5, 4))
         calls = [
             (
                 machine.People(self.inputs, population.order, blocks[part], *how),

@@ -140,7 +140,7 @@ class Simulator:
         twins = (tally.smooth for tally in tallies if tally.smooth)
         return assemble(graph, [*tallies, *rates, *twins], self.timeline.times, self.timeline.kept, self.widths)
 
-    def smoothed(self, quantities: Collection[Quantity], bins: int) -> "Simulator":
+    def smoothed(self, quantities: Collection[Quantity], bins: int | None) -> "Simulator":
         """For changes between draws: with the smooth twins of some tallies, and quantiles smoothed over fewer bins."""
         smoothed = copy.copy(self)
         smoothed._runners, smoothed.smoothing_bins, smoothed.plans = self._runners, bins, []

@@ -9,7 +9,7 @@ import pytest
 import bayes_gform as bg
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation.draws import DrawSource, simulate_many
-from bayes_gform.simulation.noise import anchor, control_variate, differences, removal
+from bayes_gform.simulation.noise import anchor, control_variate, differences, removal, sizes
 from bayes_gform.simulation.noise.scales import keep_possible
 from tests.generated import generated
 from tests.small import small_study
@@ -43,7 +43,7 @@ def small(**data):
 @pytest.fixture(autouse=True)
 def little_work(monkeypatch):
     monkeypatch.setattr(control_variate, "CHEAP_WORK", 0)
-    monkeypatch.setattr(control_variate, "USUAL_WORK", 2e8)
+    monkeypatch.setattr(sizes, "USUAL_WORK", 2e8)
     monkeypatch.setattr(control_variate.plain, "MOST_WORK", 1e9)
 
 

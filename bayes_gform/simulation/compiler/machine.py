@@ -13,7 +13,7 @@ from bayes_gform.formulas.rounding import POWERS_OF_TEN, ROUNDING_ERROR
 from bayes_gform.simulation.compiler import randomness
 from bayes_gform.simulation.compiler.instructions import LANES, Op
 from bayes_gform.simulation.compiler.randomness import mix, subkey
-from bayes_gform.simulation.quantiles import add_to_bins
+from bayes_gform.simulation.quantiles import add_below, add_to_bins
 from bayes_gform.vectormath import cfunc, kernel, reinterpret
 
 Array = np.ndarray
@@ -64,7 +64,8 @@ class Totals(NamedTuple):
 class ByBlock(NamedTuple):
     """Each block's own totals, where the arrays have rows. ``tallies`` are the sums, then each mean's total and count.
 
-    ``below`` has, by group, kept time and histogram, the weight of the values up to its ``thresholds``, and of all.
+    ``below`` has, by group, kept time and histogram, the weight of the values up to its threshold, and of all.
+    ``thresholds`` has each one's place and its reach, over which a value counts in part.
     """
 
     tallies: Array
@@ -164,14 +165,6 @@ def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: 
 
 
 @kernel
-def _add_below(values: Array, weights: Array, threshold: float, below: Array) -> None:
-    for i in range(len(values)):
-        if abs(values[i]) < np.inf:
-            below[0] += weights[i] * (values[i] <= threshold)
-            below[1] += weights[i]
-
-
-@kernel
 def run(
     code: Code,
     people: People,
@@ -234,7 +227,7 @@ def run(
                         add_to_bins(r[a, :used], r[b, :used], histograms, groups, kept, d)
                         for group in groups[: len(groups) if len(below) else 0]:
                             own = below[block, group, kept, d]
-                            _add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
+                            add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
                 elif op == Op.RECORD.value:
                     for i in range(used):
                         records[d, lanes[0, i] * people.paths + lanes[1, i], k] = r[a, i]

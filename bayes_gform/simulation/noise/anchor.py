@@ -14,11 +14,11 @@ from bayes_gform.progress import Advance
 from bayes_gform.simulation.compiler.instructions import BINS, LANES
 from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.noise.removal import ERRORS
-from bayes_gform.simulation.noise.thresholds import first_drawn, histogram_slots
+from bayes_gform.simulation.noise.thresholds import QuantileCurves
 from bayes_gform.simulation.runner import Draw
-from bayes_gform.simulation.simulator import Curves, Plan, Simulator
+from bayes_gform.simulation.simulator import Curves, Simulator
 
-LEAST_PATHS = 64
+LEAST_PATHS = 32
 
 # These bound the memory: the people whose weights are held for all draws, the tallies in one task, and the draws read.
 _SPAN, _NUMBERS_A_TASK, _DRAWS_A_TASK = 8192, 1_000_000, 50
@@ -67,18 +67,25 @@ class _Sums:
 
 @dataclass(frozen=True)
 class AnchorRun:
-    """``thresholds`` are rough quantiles. With several imputed sets, the people are those of the first."""
+    """``thresholds`` are those of ``Thresholds``. Each person has about ``paths`` times their ``effort``.
+
+    With several imputed sets, the people are those of the first.
+    """
 
     source: DrawSource
     coefficients: Mapping[str, np.ndarray]
     thresholds: Sequence[np.ndarray]
     paths: int
+    effort: np.ndarray
 
     def run(self, workers: Workers, advance: Advance) -> Anchor:
         simulator, count = self.source.simulator, len(self.source)
         population = simulator.runners()[0].population
         sums, sizes = self._summed(workers, advance)
-        read = functools.partial(self._curves, sums, sizes)
+        quantiles = [
+            QuantileCurves(simulator, plan, own.histograms) for plan, own in zip(simulator.plans, sums, strict=True)
+        ]
+        read = functools.partial(self._curves, sums, quantiles, sizes)
         centre = read(None, None)
         whole = Curves(*(np.empty((count + ERRORS, *each.shape[1:])) for each in centre))
         parts = [slice(start, start + _DRAWS_A_TASK) for start in range(0, count + ERRORS, _DRAWS_A_TASK)]
@@ -95,11 +102,14 @@ class AnchorRun:
         population, rows = simulator.runners()[0].population, len(source) + ERRORS
         groups, sums = len(population.members), []
         for regime, thresholds in enumerate(self.thresholds):
-            width = _width(simulator, regime) + 2 * thresholds[0].size
-            changes, histograms = np.zeros((groups, rows, width), np.float32), np.zeros((*thresholds.shape, BINS, 2))
+            width = _width(simulator, regime) + thresholds[0].size
+            changes, histograms = (
+                np.zeros((groups, rows, width), np.float32),
+                np.zeros((*thresholds.shape[:-1], BINS, 2)),
+            )
             sums.append(_Sums(np.zeros((groups, width)), changes, histograms))
         widest = max(each.centre.shape[1] for each in sums)
-        numbers = widest * -(-self.paths // (2 * LANES))
+        numbers = widest * -(-self.paths * int(self.effort.max()) // (2 * LANES))
         # Several finished tasks wait for each core, and each has a row for every draw.
         workers = Workers(int(np.clip(_MOST_BYTES / (32 * rows * widest), min(2, workers.jobs), workers.jobs)))
         size, sizes = int(np.clip(_NUMBERS_A_TASK // numbers, 16, 1024)), np.zeros((rows, groups))
@@ -109,7 +119,8 @@ class AnchorRun:
             changes = _next_changes(streams, span.stop - start, workers)
             sizes[: len(source)] += changes @ (population.members[:, span] * population.weights[span]).T.astype("f4")
             cells = (cell[(cell >= start) & (cell < span.stop)] for cell in population.cells)
-            chunks = [cell[first : first + size] for cell in cells for first in range(0, len(cell), size)]
+            alike = (cell[self.effort[cell] == each] for cell in cells for each in np.unique(self.effort[cell]))
+            chunks = [cell[first : first + size] for cell in alike for first in range(0, len(cell), size)]
             tasks = [(regime, people) for people in chunks for regime in range(len(sums))]
             for (regime, people), own in zip(tasks, workers.map(self._chunk, (changes, start), tasks), strict=True):
                 for place, group in enumerate(np.flatnonzero(population.members[:, people[0]])):
@@ -119,18 +130,22 @@ class AnchorRun:
                     sums[regime].changes[group, :, :common] += own.changes[:, :common]
                     below = own.changes[:, common:].reshape(rows, len(own.centre), -1)
                     sums[regime].changes[group, :, common:] += below[:, place]
-                advance(len(people) * self.paths / len(sums))
+                advance(self.effort[people].sum() * self.paths / len(sums))
         return sums, sizes
 
     def _chunk(self, multipliers: tuple[np.ndarray, int], task: tuple[int, np.ndarray]) -> _Sums:
-        """Some people of one cell. Its groups share the first columns of ``changes``, and then each has its own."""
+        """People of one cell and effort. Its groups share the first columns of ``changes``; then each has its own."""
         (regime, people), (changes, start), seed = task, multipliers, self.source.seed
         simulator = self.source.simulator
         whole, sums = simulator.runners()[regime], simulator.plans[regime].program.count("sum")
         groups = np.flatnonzero(whole.population.members[:, people[0]])
-        weights, members = whole.population.weights[people], np.ones((len(groups), len(people)), bool)
+        paths, members = (
+            whole_blocks(self.paths * self.effort[people[0]]) // 2,
+            np.ones((len(groups), len(people)), bool),
+        )
+        weights = whole.population.weights[people] * (self.paths / (2 * paths))
         runner = whole.on(whole.population.part(people, weights, members))
-        rng, paths = generator(seed, "anchor", int(people[0])), self.paths // 2
+        rng = generator(seed, "anchor", int(people[0]))
         blocks, halves, histograms = runner.population.blocks(paths, by_person=True), [], np.zeros(1)
         for key in rng.integers(2**63, size=2).tolist():
             draw = Draw(self.coefficients, weights, key)
@@ -147,7 +162,9 @@ class AnchorRun:
         centre = np.hstack([np.tile(total[:common], (len(groups), 1)), total[common:].reshape(len(groups), -1)])
         return _Sums(centre, np.vstack(rows), histograms)
 
-    def _curves(self, sums: Sequence[_Sums], sizes: np.ndarray, _: None, rows: slice | None) -> Curves:
+    def _curves(
+        self, sums: Sequence[_Sums], quantiles: Sequence[QuantileCurves], sizes: np.ndarray, _: None, rows: slice | None
+    ) -> Curves:
         """Those of some rows of the changes, or of the centre."""
         simulator = self.source.simulator
         population, timeline = simulator.runners()[0].population, simulator.timeline
@@ -162,9 +179,9 @@ class AnchorRun:
             added = added.reshape(*sizes.shape, len(timeline.times), plan.program.count("sum"))
             means = means.reshape(*sizes.shape, len(timeline.kept), plan.program.count("mean"), 2)
             below = np.concatenate([own.centre[None, :, common:], totals[..., common:]])
-            below = below.reshape(len(below), *self.thresholds[regime].shape, 2)
+            below = below.reshape(len(below), *self.thresholds[regime].shape)
             shares = below[..., 0] / below[..., 1]
-            return added, means, _moved_quantiles(plan, own.histograms, shares[1:] - shares[0], first_drawn(simulator))
+            return added, means, quantiles[regime].moved(shares[1:] - shares[0])
 
         estimates = simulator.from_tallies(map(tallied, range(len(sums))), sizes * self.paths)
         return simulator.with_hazard_ratios(*estimates)
@@ -180,22 +197,3 @@ def _next_changes(streams: Sequence[Iterator[np.ndarray]], people: int, workers:
 
     list(workers.map(fill, None, range(0, len(streams), _DRAWS_A_TASK)))
     return changes
-
-
-def _moved_quantiles(plan: Plan, histograms: np.ndarray, gains: np.ndarray, smooth_from: int) -> np.ndarray:
-    """By draw, quantity, group and kept time: the quantiles, once the share below each has gained so much."""
-    quantiles, tallies = np.zeros((len(gains), len(plan.tallies), *gains.shape[1:3])), list(plan.tallies.values())
-    for place, slot, q in histogram_slots(plan):
-        for group, time in np.ndindex(histograms.shape[:2]):
-            weights, totals = histograms[group, time, slot].T
-            below = np.cumsum(weights)
-            wanted = np.clip(q - np.nan_to_num(gains[:, group, time, slot]), 1e-9, 1) * below[-1] * (1 - 1e-12)
-            if time < smooth_from or not (held := weights > 0).any():
-                bins = np.searchsorted(below, wanted)
-                quantiles[:, place, group, time] = totals[bins] / weights[bins]
-            else:
-                # Two regimes can differ by less than a bin.
-                middles = (below - weights / 2)[held]
-                quantiles[:, place, group, time] = np.interp(wanted, middles, totals[held] / weights[held])
-        quantiles[:, place] = tallies[place].centre + tallies[place].scale * quantiles[:, place]
-    return quantiles

@@ -1,20 +1,18 @@
 """Simulates a posterior as its mean, with many paths, plus each draw's difference from it, with few."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
 from bayes_gform.errors import SimulationError
-from bayes_gform.parallel.workers import Workers, generator
-from bayes_gform.progress import Advance, bar
+from bayes_gform.parallel.workers import Workers
+from bayes_gform.progress import bar
 from bayes_gform.simulation import draws as plain
-from bayes_gform.simulation.draws import DrawSource, Simulated, check_size, headline, headline_quantities
+from bayes_gform.simulation.draws import DrawSource, Simulated, check_size, headline_quantities
 from bayes_gform.simulation.noise import removal
-from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory, whole_blocks
-from bayes_gform.simulation.noise.differences import Differences, Differencing, allocation
+from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory
+from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, allocation, batches_of
+from bayes_gform.simulation.noise.imputed_sets import add_imputed_sets
 from bayes_gform.simulation.noise.scales import Scales, extremes, keep_possible
+from bayes_gform.simulation.noise.sizes import choose_sizes, headlines, mean_square
 from bayes_gform.simulation.noise.thresholds import faithful_twins, rough_quantiles
 from bayes_gform.simulation.population import Population
 from bayes_gform.simulation.runner import Draw
@@ -23,27 +21,15 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 CHEAP_WORK = 2e10
 """Plain simulation is used where it needs no more than this many instructions: some seconds of a core."""
 
-USUAL_WORK = 5e10
-"""The draws' differences get more instructions than this only if that makes everyone's outcomes trustworthy."""
-
 LEAST_DRAWS = 400
 """With fewer, the noise's variance is not known well enough to take it out."""
 
 LEAST_UNITS = 100
 """The weights are taken to act alike under all draws. That leaves out some 2/n of the variance of a group of n."""
 
-# As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out, and the centre's error.
-_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM = 0.1, 0.5, 0.002
 # As shares of the posterior's standard deviation, a draw's and the centre's errors that leave an estimate in doubt.
 _DOUBTFUL_DRAW, _DOUBTFUL_CENTRE = 0.6, 0.1
-# The log odds of a sample's risk are biased by about the square of their error.
-_LARGEST_LOG_ERROR = 0.15
-_LEAST_PATHS, _USUAL_PATHS, _DRAWS_A_BATCH, _PILOT_BATCHES = 256, 512, 10, 24
 _UNITS_UNCHECKED, _CHECKED_DRAWS = 500, 12
-
-
-class UnsuitedError(Exception):
-    """The control variate cannot be trusted with this study."""
 
 
 def simulate_posterior(
@@ -89,19 +75,21 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
     at_centre, units = Draw(centre, population.weights, 0), _units(population)
     typical = simulator.curves(simulator.runners(), at_centre, 1, local).values
     smoothed = simulator.smoothed(faithful_twins(simulator, at_centre, typical, units), thresholds.bins)
-    differencing = Differencing(source, smoothed, centre, Scales.of(simulator, typical))
-    sizes, scales = _choose_sizes(differencing, workers), differencing.scales
-    sample_paths = 2 * sum(allocation(population, sizes.sample))
+    differencing = Differencing(
+        source, smoothed, centre, scales := Scales.of(simulator, typical), np.ones(population.size, int)
+    )
+    differencing, sizes = choose_sizes(differencing, workers)
+    sample_paths = 2 * sum(allocation(population, effort := differencing.effort, sizes.sample))
     description = f"Simulating {sample_paths:,} paths a draw, beside the posterior mean"
-    with bar(description, sample_paths * len(source) + sizes.centre * population.size, progress) as advance:
-        found = _differences(differencing, _batches(source), sizes.sample, "sample", workers, advance)
-        of_sets = _add_imputed_sets(differencing, sizes.centre, found, local)
+    with bar(description, sample_paths * len(source) + sizes.centre * effort.sum(), progress) as advance:
+        found = differencing.of_all(batches_of(source), sizes.sample, "sample", workers, advance)
+        of_sets = add_imputed_sets(differencing, sizes.centre, found, local)
         changes, simulated, tied = found.changes, found.extremes, removal.ties(found.changes)
         used = {key for plan in simulator.plans for key in plan.program.keys}
         basis = removal.Basis.of([each for key, each in source.coefficients.items() if key in used], len(source))
         errors = removal.remove_noise(changes, found.noise, basis, local)
         del found
-        anchor = AnchorRun(source, centre, thresholds.quantiles, sizes.centre).run(local, advance)
+        anchor = AnchorRun(source, centre, thresholds.quantiles, sizes.centre, effort).run(local, advance)
     for change, linked in zip(changes, scales.linked(anchor.centre), strict=True):
         is_defined = np.isfinite(linked[0])
         if np.any(is_defined & ~np.isfinite(change.sum(axis=0))):
@@ -126,139 +114,6 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
     return Simulated(curves, noise, base, sample_paths, bool(about["doubtful"]), about)
 
 
-def _batches(source: DrawSource) -> list[list[int]]:
-    runs = (list(each) for _, each in itertools.groupby(range(len(source)), source.set_of_draw.__getitem__))
-    return [each.tolist() for run in runs for each in np.array_split(run, -(-len(run) // _DRAWS_A_BATCH))]
-
-
-def _differences(
-    differencing: Differencing,
-    batches: Sequence[Sequence[int]],
-    paths: float,
-    purpose: str,
-    workers: Workers,
-    advance: Advance | None = None,
-) -> Differences:
-    count, done, whole, own_noise, seen, log_errors = sum(map(len, batches)), 0, None, [], [], []
-    for batch in workers.map(Differencing.batch, differencing, [(each, paths, purpose) for each in batches]):
-        arrays = (*batch.changes, *batch.noise)
-        whole = whole or [np.empty((count, *each.shape[1:]), each.dtype) for each in arrays]
-        part = slice(done, done := done + len(arrays[0]))
-        for target, array in zip(whole, arrays, strict=True):
-            target[part] = array
-        own_noise.append(batch.own_noise)
-        log_errors.append(batch.log_errors)
-        seen.append(batch.extremes)
-        if advance:
-            advance(batch.paths * len(arrays[0]))
-    assert whole is not None
-    bounds = np.array([np.fmin.reduce(seen)[0], np.fmax.reduce(seen)[1]])
-    return Differences(
-        Curves(*whole[:2]),
-        Curves(*whole[2:]),
-        Curves.joined(own_noise),
-        bounds,
-        batch.paths,
-        np.concatenate(log_errors),
-    )
-
-
-@dataclass(frozen=True)
-class _Sizes:
-    """The paths of each draw's sample, and each person's at the posterior mean."""
-
-    sample: float
-    centre: int
-
-
-def _choose_sizes(differencing: Differencing, workers: Workers) -> _Sizes:
-    source, simulator = differencing.source, differencing.source.simulator
-    people, every = simulator.problem.cohort.people, _batches(source)
-    pilot = [every[place][::4] for place in np.linspace(0, len(every) - 1, _PILOT_BATCHES).astype(int)]
-    for_all_draws = simulator.cost / people * (len(source) + len(every)) + 1
-    usual, most = (
-        float(np.clip(work / for_all_draws, _LEAST_PATHS, plain.MOST_PATHS_A_DRAW))
-        for work in (USUAL_WORK, plain.MOST_WORK)
-    )
-    paths = min(usual, _USUAL_PATHS)
-    while True:
-        found = _differences(differencing, pilot, paths, "pilot", workers)
-        if any(np.any(np.isnan(each).any(axis=0) & ~np.isnan(each).all(axis=0)) for each in found.changes):
-            # Some samples have nobody in whom an estimate is defined.
-            raise UnsuitedError
-        noise, own = (_mean_square(simulator, each) for each in (found.noise, found.own_noise))
-        variance = np.maximum(_headlines(simulator, found.changes).var(axis=0) - noise, noise / 100 + 1e-24)
-        shares = np.nan_to_num(noise / variance) * found.paths
-        log_errors = np.mean(found.log_errors**2, axis=0)
-        least = float(np.nan_to_num(log_errors).max(initial=0)) * found.paths / _LARGEST_LOG_ERROR**2
-        of_everyone = shares[:, 0].max() / _MOST_NOISE
-        wanted = max(min(shares.max() / _NOISE_AIM, usual), of_everyone if of_everyone <= most else 0, least)
-        # A share is known only roughly while it is large, so a much larger sample is tried before it is settled on.
-        if min(wanted, most) <= 4 * paths:
-            break
-        paths = min(wanted, most, 16 * paths, max(usual, 4 * paths))
-    paths = max(min(wanted, most), min(usual, _USUAL_PATHS))
-    if least > most or 2 * sum(allocation(simulator.runners()[0].population, paths)) > max(2 * most, people):
-        raise UnsuitedError
-    needed = np.nan_to_num(own / variance).max() * found.paths / _CENTRE_AIM
-    in_all_draws = paths * len(source)
-    return _Sizes(
-        paths, whole_blocks(np.clip(needed, in_all_draws / 8, max(in_all_draws, usual * len(source)) / 2) / people)
-    )
-
-
-def _headlines(simulator: Simulator, curves: Curves) -> np.ndarray:
-    """By draw, estimate and group."""
-    return headline(simulator, curves.values).astype(float).reshape(len(curves.values), -1, len(simulator.groups))
-
-
-def _mean_square(simulator: Simulator, errors: Curves) -> np.ndarray:
-    return np.mean(_headlines(simulator, errors) ** 2, axis=0)
-
-
-def _add_imputed_sets(differencing: Differencing, paths: int, found: Differences, workers: Workers) -> Curves:
-    """Where the sets' baseline values differ, add how each set's people differ from the first's, at the mean.
-
-    Its noise is common to a set's draws, so borrowing across them does not lessen it. This gives errors like it.
-    """
-    errors = Curves(*(np.zeros((removal.ERRORS, *each.shape[1:])) for each in found.changes))
-    source, simulator = differencing.source, differencing.source.simulator
-    sets, first = np.unique(source.set_of_draw).tolist(), simulator.runners()
-    others = [
-        each
-        for each in sets[1:]
-        if not all(
-            np.array_equal(own.inputs, other.inputs, equal_nan=True)
-            and np.array_equal(own.population.members, other.population.members)
-            and np.array_equal(own.population.weights, other.population.weights)
-            for own, other in zip(simulator.runners(each), first, strict=True)
-        )
-    ]
-    keys = generator(source.seed, "imputed sets").integers(2**63, size=2).tolist()
-
-    def at_mean(_: None, imputed_set: int) -> Curves:
-        whole = simulator.runners(imputed_set)[0].population
-        everyone = whole.part(np.arange(whole.size), whole.weights, whole.members)
-        runners = [runner.on(everyone) for runner in simulator.runners(imputed_set)]
-        draws = [Draw(differencing.centre, whole.weights, key) for key in keys]
-        return differencing.scales.linked(
-            differencing.smoothed.curves_of_each(runners, draws, 2 * -(-paths // (8 * len(sets))))
-        )
-
-    linked = workers.map(at_mean, None, [0, *others] if others else [])
-    base = next(linked, None)
-    for imputed_set, own in zip(others, linked, strict=True):
-        assert base is not None
-        for change, noise, error, mine, its_base in zip(found.changes, found.noise, errors, own, base, strict=True):
-            with np.errstate(invalid="ignore"):
-                halves = np.nan_to_num(mine - its_base, nan=0, posinf=0, neginf=0)
-            gap, its_draws = (halves[0] - halves[1]) / 2, source.set_of_draw == imputed_set
-            change[its_draws] += halves.mean(axis=0)
-            noise[its_draws] += gap
-            error[imputed_set :: len(sets)] = gap
-    return errors
-
-
 def _errors_left(scales: Scales, anchor: Anchor, errors: Curves) -> tuple[Curves, Curves, Curves]:
     """Some draws, errors like theirs, and errors like the centre's, all on the estimates' own scales."""
     few = np.linspace(0, len(anchor.curves.values) - 1, removal.ERRORS).astype(int)
@@ -276,10 +131,10 @@ def _check_against_plain(source: DrawSource, curves: Curves, noise: Curves, path
     """In a small group, a few people can make the weights act otherwise under each draw. Plain draws show that."""
     simulator, few = source.simulator, np.linspace(0, len(source) - 1, _CHECKED_DRAWS).astype(int).tolist()
     each = plain.paths_for(simulator, 1 + paths * len(source) // (50 * _CHECKED_DRAWS))
-    first, second = (_headlines(simulator, plain.simulate_many(source, few, each, workers, n)) for n in (0, 1))
-    own = _headlines(simulator, curves)
+    first, second = (headlines(simulator, plain.simulate_many(source, few, each, workers, n)) for n in (0, 1))
+    own = headlines(simulator, curves)
     found = np.mean((own[few] - (first + second) / 2) ** 2, axis=0)
-    expected = np.mean((first - second) ** 2, axis=0) / 4 + _mean_square(simulator, noise)
+    expected = np.mean((first - second) ** 2, axis=0) / 4 + mean_square(simulator, noise)
     # Among hundreds of estimates, chance seldom gives a ratio of 12 from so many draws.
     if np.any(found > np.maximum(12 * expected, expected + 0.2 * own.var(axis=0)) + 1e-12):
         raise UnsuitedError
@@ -287,9 +142,9 @@ def _check_against_plain(source: DrawSource, curves: Curves, noise: Curves, path
 
 def _doubtful(simulator: Simulator, curves: Curves, noise: Curves, centre_noise: Curves) -> list[str]:
     """The outcomes of which some estimate or difference at the last reported time is not precise enough."""
-    variance = _headlines(simulator, curves).var(axis=0) + 1e-24
-    is_doubtful = (_mean_square(simulator, noise) > _DOUBTFUL_DRAW**2 * variance) | (
-        _mean_square(simulator, centre_noise) > _DOUBTFUL_CENTRE**2 * variance
+    variance = headlines(simulator, curves).var(axis=0) + 1e-24
+    is_doubtful = (mean_square(simulator, noise) > _DOUBTFUL_DRAW**2 * variance) | (
+        mean_square(simulator, centre_noise) > _DOUBTFUL_CENTRE**2 * variance
     )
     names = [simulator.quantities[place].variable for place in headline_quantities(simulator)]
     return [name for name, doubts in zip(names, is_doubtful.reshape(len(names), -1), strict=True) if doubts.any()]

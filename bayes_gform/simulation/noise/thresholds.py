@@ -11,20 +11,23 @@ from bayes_gform.simulation.outcomes import Quantity
 from bayes_gform.simulation.quantiles import SMOOTHED_SHARE, read_quantiles
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Plan, Simulator
+from bayes_gform.simulation.smoothing import STEP_SERIES
 
 _PATHS, _MOST_PATHS_A_PERSON = 20_000, 64
 _TOWERING = 8
+# The anchor's quantiles reach this share of the way to the nearer end, in so many steps.
+_ANCHOR_SHARE, _STEPS, _MOST_STEPS = 0.15, 64, 10_000
 _FEWER_BINS, _MOST_IN_A_BIN = (128, 256, 512, 1024), 0.06
 
 
-def histogram_slots(plan: Plan) -> Iterator[tuple[int, int, float]]:
+def _histogram_slots(plan: Plan) -> Iterator[tuple[int, int, float]]:
     """Each quantile's place among the quantities, its histogram and its q."""
     for place, (quantity, tally) in enumerate(plan.tallies.items()):
         if tally.kind == "histogram":
             yield place, plan.program.slots[tally], quantity.q or 0.5
 
 
-def first_drawn(simulator: Simulator) -> int:
+def _first_drawn(simulator: Simulator) -> int:
     """The first kept time whose values are drawn. Before it they are the data's own, which no coefficient moves."""
     models = simulator.problem.study.models
     is_drawn = any(model.is_covariate and not model.starts_observed and model.family != "binary" for model in models)
@@ -56,7 +59,10 @@ def _enough_bins(near: np.ndarray, q: float) -> int:
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Each regime's rough ``quantiles``, by group, kept time and histogram, and enough ``bins`` to follow them."""
+    """Each regime's rough ``quantiles``, and enough ``bins`` to follow them.
+
+    By group, kept time and histogram, a quantile has its value and the reach over which the anchor smooths it.
+    """
 
     quantiles: list[np.ndarray]
     bins: int
@@ -69,15 +75,17 @@ def rough_quantiles(
 
     def of_regime(_: None, regime: int) -> tuple[np.ndarray, int] | None:
         plan, runner = simulator.plans[regime], simulator.runners()[regime]
-        population, bins = runner.population, _FEWER_BINS[0]
-        found = np.zeros((len(population.members), len(simulator.timeline.kept), plan.program.count("histogram")))
+        population, bins, drawn = runner.population, _FEWER_BINS[0], _first_drawn(simulator)
+        found = np.zeros((len(population.members), len(simulator.timeline.kept), plan.program.count("histogram"), 2))
         if found.size:
             paths = min(-(-_PATHS // int(population.members.sum(axis=1).min())), _MOST_PATHS_A_PERSON)
             draw = Draw(coefficients, population.weights, 0)
             histograms = runner.run(draw, paths, population.blocks(paths)).histograms
-        for _, slot, q in histogram_slots(plan):
-            found[..., slot] = read_quantiles(histograms, slot, q)
-            if _has_atom(near := _shares_near(histograms[:, first_drawn(simulator) :, slot, :, 0], q)):
+        for _, slot, q in _histogram_slots(plan):
+            reach = _ANCHOR_SHARE * min(q, 1 - q)
+            low, middle, high = (read_quantiles(histograms, slot, each) for each in (q - reach, q, q + reach))
+            found[..., slot, 0], found[:, drawn:, slot, 1] = middle, np.nan_to_num(high - low)[:, drawn:] / 2
+            if _has_atom(near := _shares_near(histograms[:, drawn:, slot, :, 0], q)):
                 return None
             bins = max(bins, _enough_bins(near, q))
         return found, bins
@@ -86,6 +94,50 @@ def rough_quantiles(
     if len(found) < len(simulator.plans):
         return None
     return Thresholds([quantiles for quantiles, _ in found], max(bins for _, bins in found))
+
+
+class QuantileCurves:
+    """One regime's quantiles as functions of the share below, from the ``histograms`` of very many paths.
+
+    Two regimes can differ by so little that only a few paths lie between them, so the functions are smoothed a little.
+    """
+
+    def __init__(self, simulator: Simulator, plan: Plan, histograms: np.ndarray) -> None:
+        self._plan, self._first_drawn, self._curves = plan, _first_drawn(simulator), {}
+        u = np.linspace(-1, 1, 2 * _STEPS + 2)
+        kernel = np.diff(u * np.polyval(STEP_SERIES, u * u))
+        for _, slot, q in _histogram_slots(plan):
+            step = _ANCHOR_SHARE * min(q, 1 - q) / _STEPS
+            shares = q + step * np.arange(
+                -min(int(q / step), _MOST_STEPS) - _STEPS, min(int((1 - q) / step), _MOST_STEPS) + _STEPS + 1
+            )
+            for group, time in np.ndindex(histograms.shape[:2]):
+                weights, totals = histograms[group, time, slot][histograms[group, time, slot, :, 0] > 0].T
+                if not len(weights):
+                    curve = np.ones(1), np.full(1, np.nan)
+                elif time < self._first_drawn:
+                    curve = np.cumsum(weights) / weights.sum(), totals / weights
+                else:
+                    rough = np.interp(shares, (np.cumsum(weights) - weights / 2) / weights.sum(), totals / weights)
+                    curve = shares[_STEPS:-_STEPS], np.convolve(rough, kernel, "valid")
+                self._curves[group, time, slot] = curve
+
+    def moved(self, gains: np.ndarray) -> np.ndarray:
+        """By draw, quantity, group and kept time: the quantiles, once the share below each has gained so much."""
+        tallies = list(self._plan.tallies.values())
+        quantiles = np.zeros((len(gains), len(tallies), *gains.shape[1:3]))
+        for place, slot, q in _histogram_slots(self._plan):
+            for group, time in np.ndindex(gains.shape[1:3]):
+                (shares, values), wanted = (
+                    self._curves[group, time, slot],
+                    q - np.nan_to_num(gains[:, group, time, slot]),
+                )
+                if time < self._first_drawn:
+                    found = values[np.searchsorted(shares[:-1], wanted * (1 - 1e-12))]
+                else:
+                    found = np.interp(wanted, shares, values)
+                quantiles[:, place, group, time] = tallies[place].centre + tallies[place].scale * found
+        return quantiles
 
 
 def faithful_twins(simulator: Simulator, draw: Draw, values: np.ndarray, units: np.ndarray) -> list[Quantity]:
