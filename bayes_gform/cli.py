@@ -165,11 +165,16 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
     paths
         Also write paths.csv: this many simulated histories for each person and regime.
     """
+    from bayes_gform.api.first_run import compiling_ahead
     from bayes_gform.report.background_render import REPORT_FILE, engaged
 
+    has_spare_core = (options.jobs or usable_cores()) > 1
     # A posterior takes so long that a second saved is not worth a process kept waiting.
     is_short = options.method in ("map", "mle") and "matplotlib" not in sys.modules
-    with engaged(is_short and (options.jobs or usable_cores()) > 1) as renderer:
+    with (
+        compiling_ahead(options.method, has_spare_core and "numba" not in sys.modules),
+        engaged(is_short and has_spare_core) as renderer,
+    ):
         from bayes_gform.api.running import run_study, write_report
         from bayes_gform.report import terminal
 

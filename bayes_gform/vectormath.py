@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from bayes_gform.kernel_cache import KernelCache
 
@@ -17,7 +17,7 @@ Decorator = Callable[[Callable[..., Any]], Any]
 
 
 def _compiler(**options: Any) -> Decorator:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
     def decorate(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(**options)(function)
@@ -25,6 +25,11 @@ def _compiler(**options: Any) -> Decorator:
         return compiled
 
     return decorate
+
+
+def load_compiler() -> None:
+    """What the first call of any kernel would load."""
+    numba.core.registry.cpu_target.target_context.refresh()
 
 
 def cfunc(signature: Any, **options: Any) -> Decorator:
@@ -47,7 +52,12 @@ def cfunc(signature: Any, **options: Any) -> Decorator:
 # Fusing a multiply with an add is safe. Assuming that there is no NaN is not: NaN is how a missing value is held.
 kernel = _compiler(fastmath={"contract"})
 summing_kernel = _compiler(fastmath={"contract", "reassoc", "nsz"})
-inlined = _compiler(fastmath={"contract"}, forceinline=True)
+# Without counts of references, which it needs only to make arrays, a kernel compiles in half the time.
+bare_kernel = _compiler(fastmath={"contract"}, _nrt=False)
+# These are for kernels alone to call, which spares compiling a way in from Python.
+inlined: Decorator = register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
+subroutine: Decorator = register_jitable(fastmath={"contract"}, error_model="numpy")
+summing_subroutine: Decorator = register_jitable(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this to a float leaves its nearest integer in the lowest bits.

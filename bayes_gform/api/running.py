@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import importlib
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +38,14 @@ _NOTED = "have a note, in sensitivity.csv."
 _HEADERS = {"flow": b"step,people,rows", "cohort": b"variable,label,level,treatment,people"}
 
 
+def _load_libraries() -> None:
+    """Loading holds the interpreter, and reading a large file mostly does not."""
+    from bayes_gform import vectormath
+
+    vectormath.load_compiler()
+    importlib.import_module("h5netcdf")
+
+
 @dataclass(frozen=True)
 class Job:
     """``say`` is told of what happens along the way."""
@@ -53,7 +62,7 @@ class Job:
     say: Callable[[str], None]
 
     def prepared(self) -> Simulator:
-        simulator = prepare(self.study, self.data, self.seed)
+        simulator = prepare(self.study, self.data, self.seed, _load_libraries)
         if self.simulations is not None:
             paths_for(simulator, self.simulations)
         ensure_writable(self.out)

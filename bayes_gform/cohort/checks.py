@@ -101,9 +101,12 @@ def unmodelled_faults(study: StudySpec, cohort: Cohort, roots: Sequence[Node], p
     ]
     for node in outside_baseline(roots):
         if node.op == "var" and node.value in cohort.history.columns and node.value not in followed:
+            column, history = cohort.history.columns[node.value], cohort.history
+            if ((column[1:] == column[:-1]) | history.starts_person[1:]).all():
+                continue
             first = Node("baseline", (node,))
             appears = apply("missing", first) & ~apply("missing", node)
-            changes = cohort.history.holds((STEP >= 0) & (~node.equals(first) | appears))
+            changes = history.holds((STEP >= 0) & (~node.equals(first) | appears))
             if changes.any():
                 problems.append(
                     f"'{node.value}' varies over time, on {cohort.where(changes)}, but has no model. Give it a "

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from bayes_gform.diagnostics.adherence import NotInDataError
-from bayes_gform.diagnostics.doubly_robust.check import doubly_robust, why_not_doubly_robust
 from bayes_gform.diagnostics.doubly_robust.terms import stated_terms
 from bayes_gform.diagnostics.model_fit.predictive import predictive_check
 from bayes_gform.diagnostics.orders import Refit, other_orders
@@ -34,8 +33,10 @@ def validate_requested(simulator: Simulator) -> None:
 def unweighable_regimes(simulator: Simulator) -> list[str]:
     """What can be said before sampling of the regimes that the weighted and doubly robust checks will leave out."""
     wanted, notes = simulator.problem.study.checks, []
-    if wanted.doubly_robust and (why_not := why_not_doubly_robust(simulator.problem)):
-        notes.append(why_not)
+    if wanted.doubly_robust:
+        from bayes_gform.diagnostics.doubly_robust.check import why_not_doubly_robust
+
+        notes += filter(None, [why_not_doubly_robust(simulator.problem)])
     for strategy in simulator.problem.study.strategies if wanted.weighting or wanted.doubly_robust else ():
         try:
             check_weighable(RegimeGraph(simulator.problem, strategy))
@@ -53,6 +54,8 @@ def with_requested_checks(
     if wanted.weighting:
         checks["the weighted estimates"] = lambda: weighting(record, source, workers)
     if wanted.doubly_robust:
+        from bayes_gform.diagnostics.doubly_robust.check import doubly_robust
+
         checks["the doubly robust estimates"] = lambda: doubly_robust(record, source, workers)
     if wanted.orders:
         checks["other covariate orders"] = lambda: other_orders(record, posterior, source, workers, refit)

@@ -17,6 +17,9 @@ from bayes_gform.priors.block_prior import BlockPrior
 from bayes_gform.priors.builder import PriorBuilder
 from bayes_gform.priors.scaling import standardise
 
+# If so many rows in a run hardly ever repeat, the rest are not searched.
+_ROWS_TRIED = 30_000
+
 
 @dataclass(frozen=True)
 class Block:
@@ -194,12 +197,18 @@ def _block(
     return Block(regression, stratum, rows, priors.finish(), to_own, shift, constant, *whose)
 
 
+def _fingerprints(values: np.ndarray) -> np.ndarray:
+    fingerprints = np.zeros(values.shape[1])
+    for column, factor in zip(values, np.random.default_rng(0).uniform(1, 2, len(values)), strict=True):
+        fingerprints += column * factor if len(column) and np.isfinite(column[0]) else 0
+    return fingerprints
+
+
 def _merge_equal_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = values.shape[1]
-    fingerprint = np.zeros(count)
-    for column, factor in zip(values, np.random.default_rng(0).uniform(1, 2, len(values)), strict=True):
-        fingerprint += column * factor if count and np.isfinite(column[0]) else 0
-    merged_into, distinct = pd.factorize(fingerprint, use_na_sentinel=False)
+    if count > _ROWS_TRIED and len(pd.unique(_fingerprints(values[:, -_ROWS_TRIED:]))) > 0.999 * _ROWS_TRIED:
+        return np.ascontiguousarray(values), np.arange(count)
+    merged_into, distinct = pd.factorize(_fingerprints(values), use_na_sentinel=False)
     if len(distinct) < 0.8 * count:
         examples = np.empty(len(distinct), dtype=np.int64)
         examples[merged_into] = np.arange(count)

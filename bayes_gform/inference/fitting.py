@@ -1,5 +1,6 @@
 """Fits a study's regressions to each complete set, and pools the draws."""
 
+import importlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -88,5 +89,8 @@ def fit_problem(
 
         # A sampling design ties the regressions' draws together. Otherwise one is prepared while another is sampled.
         is_apart = Units.of(problem.cohort) is None and len(problem.cohort.history) <= _MOST_ROWS_SIDE_BY_SIDE
+        if sampling.method not in POINT_METHODS:
+            # Two threads that import SciPy's packages in different orders can block each other.
+            importlib.import_module("scipy.stats")
         tasks = [[each] for each in regressions] if is_apart else [regressions]
         return merge(list(Workers(workers.local_jobs).map(fitted, None, tasks)))

@@ -1,6 +1,7 @@
 """A study together with its data: checked, and ready to fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from bayes_gform.cohort.build import Source, build_cohorts
@@ -42,8 +43,17 @@ class Problem:
     imputation: JointImputation | None = None
 
     @classmethod
-    def prepare(cls, study: StudySpec, source: Source | Sequence[Source] | None, seed: int) -> "Problem":
-        given = tuple(fill_known(study, cohort) for cohort in build_cohorts(study, source))
+    def prepare(
+        cls,
+        study: StudySpec,
+        source: Source | Sequence[Source] | None,
+        seed: int,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> "Problem":
+        """``meanwhile`` runs on another thread while the data are read."""
+        with ThreadPoolExecutor(1) as aside:
+            aside.submit(meanwhile or (lambda: None))
+            given = tuple(fill_known(study, cohort) for cohort in build_cohorts(study, source))
         if len(given) > 1:
             study.refuse_learners(NO_IMPUTATION)
         imputes = len(given) == 1 and needs_imputing(study, given[0])

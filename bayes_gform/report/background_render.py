@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
+from bayes_gform.parallel.processes import hide_dask
+
 if TYPE_CHECKING:
     from bayes_gform.results.record import Record
 
@@ -78,6 +80,7 @@ def serve() -> None:
     import gc
 
     gc.disable()
+    hide_dask()
     answer, sys.stdout = sys.stdout.buffer, sys.stderr
     from bayes_gform.report import figures, markup
 

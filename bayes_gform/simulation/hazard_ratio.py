@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_gform.vectormath import kernel
+from bayes_gform.vectormath import kernel, subroutine
 
 # With expected counts in place of a sample, Efron's sum over tied events becomes an integral over the share of them
 # already removed from the risk set. These are Gauss and Legendre's points for it.
@@ -10,7 +10,7 @@ _points, _weights = np.polynomial.legendre.leggauss(4)
 _REMOVED, _WEIGHTS = tuple((_points + 1) / 2), tuple(_weights / 2)
 
 
-@kernel
+@subroutine
 def _solve(events: np.ndarray, at_risk: np.ndarray, other_events: np.ndarray, other_at_risk: np.ndarray) -> float:
     total, other_total = 0.0, 0.0
     for k in range(len(events)):

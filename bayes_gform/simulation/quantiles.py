@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from bayes_gform.simulation.smoothing import STEP_SERIES
-from bayes_gform.vectormath import kernel, polynomial, summing_kernel
-
-SMOOTHED_SHARE = 0.6
-"""A smoothed quantile reaches this share of the way to the nearer end of the distribution."""
+from bayes_gform.simulation.smoothing import SMOOTHED_SHARE, STEP_SERIES
+from bayes_gform.vectormath import kernel, polynomial, subroutine, summing_subroutine
 
 
-@kernel
+@subroutine
 def add_to_bins(
     values: np.ndarray, weights: np.ndarray, histograms: np.ndarray, groups: np.ndarray, time: int, slot: int
 ) -> None:
@@ -24,7 +21,7 @@ def add_to_bins(
                 histograms[group, time, slot, place, 1] += weights[i] * x
 
 
-@summing_kernel
+@summing_subroutine
 def add_below(values: np.ndarray, weights: np.ndarray, threshold: np.ndarray, below: np.ndarray) -> None:
     """The weight up to a threshold, which is a place and the reach of a smooth step there; and the whole weight."""
     place, steepness, under, whole = threshold[0], 1 / threshold[1], 0.0, 0.0

@@ -15,6 +15,9 @@ STEP_SERIES = (-45 / 64, 147 / 64, -175 / 64, 105 / 64)
 """Of u^7, u^5, u^3 and u, in a step from -1/2 at u = -1 to 1/2 at 1. It is the integral of the fourth-order biweight
 kernel, so a density's slope and curvature add no bias."""
 
+SMOOTHED_SHARE = 0.6
+"""A smoothed quantile reaches this share of the way to the nearer end of the distribution."""
+
 # In standard deviations of a normal variable: the step's reach on each side, and the span that the data's is read from.
 _REACH, _SPAN = 0.8, 0.5
 _LEAST_DISTINCT = 10

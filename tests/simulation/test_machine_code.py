@@ -9,6 +9,7 @@ from scipy import stats
 from bayes_gform.formulas.nodes import ELEMENTWISE
 from bayes_gform.simulation.compiler import fusing, machine, randomness
 from bayes_gform.simulation.compiler.instructions import LANES, Op
+from bayes_gform.vectormath import kernel
 
 EDGES = [0, 1, -1, 0.5, -2.5, 350, 1e300, -1e300, np.inf, -np.inf, np.nan]
 
@@ -59,11 +60,11 @@ def test_chains_of_conditions_and_their_checks_follow_missing_values_as_the_fit_
 
 
 def test_rounding_off_is_that_of_the_fit():
-    rng = np.random.default_rng(0)
+    rng, round_off = np.random.default_rng(0), kernel(machine.round_off)
     for scale in 10.0 ** np.arange(-30, 30, 3):
         x = np.append(EDGES, scale * rng.integers(-99, 99, LANES - len(EDGES)) * rng.choice([0.1, np.pi], 1))
         registers = np.array([x, np.abs(x), x])
-        machine.round_off(registers, 2, 0, 1)
+        round_off(registers, 2, 0, 1)
         with np.errstate(all="ignore"):
             np.testing.assert_array_equal(registers[2], ELEMENTWISE["round_off"](x, np.abs(x)))
 
@@ -81,8 +82,8 @@ def test_draws_follow_their_law_and_match_those_of_the_rarer_families(op, law):
     keys = np.arange(400 * LANES, dtype=np.uint64).reshape(-1, LANES)
     draws = np.concatenate([computed(op, keys=each) for each in keys])
     assert stats.kstest(draws, law.cdf).pvalue > 0.01
-    twin = randomness.uniform if op == Op.UNIFORM else randomness.normal
-    np.testing.assert_allclose(draws[:LANES], [twin(np.uint64(randomness.mix(key))) for key in keys[0]], rtol=1e-12)
+    twin, mix = kernel(randomness.uniform if op == Op.UNIFORM else randomness.normal), kernel(randomness.mix)
+    np.testing.assert_allclose(draws[:LANES], [twin(np.uint64(mix(key))) for key in keys[0]], rtol=1e-12)
 
 
 def test_a_mirrored_draw_is_the_opposite_one():

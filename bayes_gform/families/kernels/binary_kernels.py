@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_gform import vectormath
-from bayes_gform.vectormath import inlined, kernel, summing_kernel
+from bayes_gform.vectormath import inlined, kernel, summing_kernel, summing_subroutine
 
 BLOCK = 256
 
@@ -81,7 +81,7 @@ def pack(design: np.ndarray, offset: np.ndarray, y: np.ndarray, weights: np.ndar
     return packed
 
 
-@summing_kernel
+@summing_subroutine
 def _log_odds(block: np.ndarray, point: np.ndarray, eta: np.ndarray) -> None:
     width = len(point)
     grouped = width - width % 4

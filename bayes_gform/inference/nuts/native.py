@@ -35,76 +35,61 @@ def _pointer(typing_context: Any, address: Any) -> Any:
 
 
 @inlined
-def _vector(table: np.ndarray, row: int) -> np.ndarray:
-    return numba.carray(_pointer(table[row, 0]), (table[row, 1],), np.float64)
+def _vector(row: np.ndarray) -> np.ndarray:
+    return numba.carray(_pointer(row[0]), (row[1],), np.float64)
 
 
 @inlined
-def _matrix(table: np.ndarray, row: int) -> np.ndarray:
-    return numba.carray(_pointer(table[row, 0]), (table[row, 1], table[row, 2]), np.float64)
+def _matrix(row: np.ndarray) -> np.ndarray:
+    return numba.carray(_pointer(row[0]), (row[1], row[2]), np.float64)
 
 
 @inlined
-def _indices(table: np.ndarray, row: int) -> np.ndarray:
-    return numba.carray(_pointer(table[row, 0]), (table[row, 1],), np.int64)
+def _indices(row: np.ndarray) -> np.ndarray:
+    return numba.carray(_pointer(row[0]), (row[1],), np.int64)
 
 
 @inlined
 def _priors(table: np.ndarray) -> transport.Priors:
     at = _PRIOR
     mean, precision, df, power = (
-        _vector(table, at),
-        _vector(table, at + 1),
-        _vector(table, at + 4),
-        _vector(table, at + 5),
+        _vector(table[at]),
+        _vector(table[at + 1]),
+        _vector(table[at + 4]),
+        _vector(table[at + 5]),
     )
-    return mean, precision, _matrix(table, at + 2), _indices(table, at + 3), df, power
-
-
-@inlined
-def _likelihood(table: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-    at = _LIKELIHOOD
-    if table[_HEAD, 0] == 0:
-        packed = numba.carray(_pointer(table[at, 0]), (table[at, 1], table[at, 2], table[at, 3]), np.float32)
-        return binary_kernels.whitened(
-            packed, _matrix(table, at + 1), _vector(table, at + 2), _matrix(table, at + 3), x
-        )
-    fit, score, totals = _vector(table, at + 1), _vector(table, at + 2), _vector(table, at + 3)
-    return normal_kernels.from_sums(_matrix(table, at), fit, score, totals, x)
-
-
-@inlined
-def _plain_density(table: np.ndarray, position: np.ndarray) -> tuple[float, np.ndarray]:
-    """With ``_shrunk_density``, the twin of ``Whitened.density``."""
-    matrix = _matrix(table, _MAP)
-    x = transport.shift(_vector(table, _MAP + 1), matrix, position)
-    value, gradient = _likelihood(table, x)
-    return transport.pull_back(value, gradient, x, _priors(table), matrix)
-
-
-@inlined
-def _shrunk_density(table: np.ndarray, position: np.ndarray) -> tuple[float, np.ndarray]:
-    priors, at = _priors(table), _MAP
-    matrix, vector = _matrix(table, at), _vector(table, at + 1)
-    members = _indices(table, at + 2)
-    incidence, floor, centre = _matrix(table, at + 3), _vector(table, at + 4), _vector(table, at + 5)
-    kept = numba.carray(_pointer(table[at + 6, 0]), (table[at + 6, 1],), np.bool_)
-    x, state = transport.forward(matrix, vector, members, incidence, floor, centre, kept, position)
-    value, gradient = _likelihood(table, x)
-    df, widths = _vector(table, at + 7), _vector(table, at + 8)
-    return transport.backward(
-        value, gradient, x, state, priors, df, widths, members, incidence, floor, centre, kept, position
-    )
+    return mean, precision, _matrix(table[at + 2]), _indices(table[at + 3]), df, power
 
 
 @functools.cache
-def log_density(is_shrunk: bool) -> Any:
-    """Each kind takes seconds to compile, and most studies need only one."""
-    density = _shrunk_density if is_shrunk else _plain_density
+def log_density(is_logistic: bool, is_shrunk: bool) -> Any:
+    """The twin of ``Whitened.density``. Each kind takes seconds to compile, and leaves out the others' branches."""
 
     @cfunc(types.int64(types.uint64, _NUMBERS, _NUMBERS, _NUMBERS, types.voidptr), error_model="numpy")
-    def evaluate(size: int, position: Any, gradient_out: Any, value_out: Any, table: Any) -> int:
-        value, gradient = density(numba.carray(table, (_ROWS, 4), np.int64), numba.carray(position, (np.int64(size),)))
+    def evaluate(size: int, position_in: Any, gradient_out: Any, value_out: Any, address: Any) -> int:
+        table, position = numba.carray(address, (_ROWS, 4), np.int64), numba.carray(position_in, (np.int64(size),))
+        priors, matrix, vector = _priors(table), _matrix(table[_MAP]), _vector(table[_MAP + 1])
+        if is_shrunk:
+            members, incidence = _indices(table[_MAP + 2]), _matrix(table[_MAP + 3])
+            floor, centre = _vector(table[_MAP + 4]), _vector(table[_MAP + 5])
+            kept = numba.carray(_pointer(table[_MAP + 6, 0]), (table[_MAP + 6, 1],), np.bool_)
+            x, state = transport.forward(matrix, vector, members, incidence, floor, centre, kept, position)
+        else:
+            x = transport.shift(vector, matrix, position)
+        first, second = table[_LIKELIHOOD], table[_LIKELIHOOD + 1]
+        third, fourth = table[_LIKELIHOOD + 2], table[_LIKELIHOOD + 3]
+        if is_logistic:
+            packed = numba.carray(_pointer(first[0]), (first[1], first[2], first[3]), np.float32)
+            value, by_x = binary_kernels.whitened(packed, _matrix(second), _vector(third), _matrix(fourth), x)
+        else:
+            value, by_x = normal_kernels.from_sums(_matrix(first), _vector(second), _vector(third), _vector(fourth), x)
+        if is_shrunk:
+            df, widths = _vector(table[_MAP + 7]), _vector(table[_MAP + 8])
+            value, gradient = transport.backward(
+                value, by_x, x, state, priors, df, widths, members, incidence, floor, centre, kept, position
+            )
+        else:
+            value, gradient = transport.pull_back(value, by_x, x, priors, matrix)
         value_out[0] = value
         for j in range(len(gradient)):
             gradient_out[j] = gradient[j]
@@ -133,7 +118,7 @@ class ArrayTable:
 
     @property
     def log_density(self) -> Any:
-        return log_density(bool(self.rows[_HEAD, 1]))
+        return log_density(bool(self.rows[_HEAD, 0] == 0), bool(self.rows[_HEAD, 1]))
 
     @property
     def recorded(self) -> int:

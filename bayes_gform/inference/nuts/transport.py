@@ -7,7 +7,7 @@ nearly standard normal whatever the scales are: there is no funnel, whether the 
 
 import numpy as np
 
-from bayes_gform.vectormath import summing_kernel
+from bayes_gform.vectormath import summing_kernel, summing_subroutine
 
 Array = np.ndarray
 State = tuple[Array, Array, Array, float]
@@ -15,7 +15,7 @@ Priors = tuple[Array, Array, Array, Array, Array, Array]
 """The normal priors' means and precisions, and then ``HeavyTails.arrays``."""
 
 
-@summing_kernel
+@summing_subroutine
 def _times(matrix: Array, vector: Array) -> Array:
     product = np.empty(len(matrix))
     for row in range(len(matrix)):
@@ -26,7 +26,7 @@ def _times(matrix: Array, vector: Array) -> Array:
     return product
 
 
-@summing_kernel
+@summing_subroutine
 def _transposed_times(matrix: Array, vector: Array) -> Array:
     product = np.zeros(matrix.shape[1])
     for row in range(len(matrix)):
@@ -36,7 +36,7 @@ def _transposed_times(matrix: Array, vector: Array) -> Array:
     return product
 
 
-@summing_kernel
+@summing_subroutine
 def _add_priors(gradient: Array, x: Array, priors: Priors) -> float:
     mean, precision, matrix, term, df, power = priors
     value, pull, widened = 0.0, _times(matrix, x), df.copy()
@@ -68,7 +68,7 @@ def pull_back(value: float, gradient: Array, x: Array, priors: Priors, inverse_r
     return value, _transposed_times(inverse_root, gradient)
 
 
-@summing_kernel
+@summing_subroutine
 def _inverse_root(matrix: Array) -> tuple[Array, float]:
     """U and log det U, for the upper triangular U with U U' = inv(matrix). The matrix is overwritten."""
     size, log_determinant = len(matrix), 0.0

@@ -14,7 +14,7 @@ from bayes_gform.simulation.compiler import randomness
 from bayes_gform.simulation.compiler.instructions import LANES, Op
 from bayes_gform.simulation.compiler.randomness import mix, subkey
 from bayes_gform.simulation.quantiles import add_below, add_to_bins
-from bayes_gform.vectormath import cfunc, kernel, reinterpret
+from bayes_gform.vectormath import bare_kernel, cfunc, kernel, reinterpret, subroutine
 
 Array = np.ndarray
 FINISHED = -1
@@ -108,7 +108,7 @@ def interval_keys(streams: Array, steps: int) -> Array:
     return keys
 
 
-@kernel
+@bare_kernel
 def add_terms(places: Array, columns: Array, factors: Array, coefficients: Array, weights: Array) -> None:
     for i in range(len(places)):
         weights[places[i]] += factors[i] * coefficients[columns[i]]
@@ -136,7 +136,7 @@ def rare_draws() -> Any:
     return draw
 
 
-@kernel
+@subroutine
 def round_off(r: Array, d: int, a: int, b: int) -> None:
     """The twin of ``rounding.round_off``."""
     for i in range(LANES):
@@ -146,7 +146,7 @@ def round_off(r: Array, d: int, a: int, b: int) -> None:
         r[d, i] = nearest if abs(nearest - x) <= size * ROUNDING_ERROR else x
 
 
-@kernel
+@subroutine
 def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: Array) -> None:
     """Spare lanes repeat the last path, with no weight."""
     start, first, used = people.blocks[block, 0], people.blocks[block, 1], people.blocks[block, 2]
@@ -164,7 +164,7 @@ def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: 
                 place, path = place + 1, 0
 
 
-@kernel
+@bare_kernel
 def run(
     code: Code,
     people: People,

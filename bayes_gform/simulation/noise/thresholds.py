@@ -8,10 +8,9 @@ import numpy as np
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation.compiler.instructions import BINS
 from bayes_gform.simulation.outcomes import Quantity
-from bayes_gform.simulation.quantiles import SMOOTHED_SHARE, read_quantiles
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Plan, Simulator
-from bayes_gform.simulation.smoothing import STEP_SERIES
+from bayes_gform.simulation.smoothing import SMOOTHED_SHARE, STEP_SERIES
 
 _PATHS, _MOST_PATHS_A_PERSON = 20_000, 64
 _TOWERING = 8
@@ -72,6 +71,7 @@ def rough_quantiles(
     simulator: Simulator, coefficients: Mapping[str, np.ndarray], workers: Workers
 ) -> Thresholds | None:
     """Nothing, if one is not a smooth function of the coefficients."""
+    from bayes_gform.simulation.quantiles import read_quantiles
 
     def of_regime(_: None, regime: int) -> tuple[np.ndarray, int] | None:
         plan, runner = simulator.plans[regime], simulator.runners()[regime]
