@@ -5,6 +5,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import pyarrow.csv
+
 from benchmarks.measuring import COMMAND, machine, measure
 from benchmarks.speed_studies import HIV, hiv_cohort
 
@@ -15,7 +17,8 @@ def main() -> None:
     people = parser.parse_args().people
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        hiv_cohort(people, 12).to_csv(scratch / "cohort.csv", index=False)
+        table = pyarrow.Table.from_pandas(hiv_cohort(people, 12), preserve_index=False)
+        pyarrow.csv.write_csv(table, scratch / "cohort.csv")
         study = replace(HIV, intervals=12).write(scratch / "study.toml", scratch / "cohort.csv")
         cost = measure([*COMMAND, "run", study, "--out", scratch / "out"])
     print(machine(), cost.output, f"{people:,} people: {cost.seconds:.0f} s, {cost.gigabytes:.2f} GB", sep="\n")

@@ -31,8 +31,9 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
 
     ``rows`` are those of the table that are analysed; all by default.
     """
-    frame = table.frame if rows is None or len(rows) == len(table.frame) else table.frame.loc[rows]
-    people = frame[study.data.id].cat.codes.to_numpy() if study.data.id in frame else np.arange(len(frame))
+    frame = table.frame
+    kept = slice(None) if rows is None or len(rows) == len(frame) else frame.index.get_indexer(rows)
+    people = (frame[study.data.id].cat.codes.to_numpy() if study.data.id in frame else np.arange(len(frame)))[kept]
     uses = _Uses(study)
     gathered = {name for names in table.repeated.values() for name in names}
     variables = {name: (name,) for name in frame if name not in gathered} | dict(table.repeated)
@@ -40,7 +41,7 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
     for name, columns in variables.items():
         if not all(column in frame and frame[column].dtype.kind == "f" for column in columns):
             continue
-        values = np.concatenate([frame[column].to_numpy() for column in columns])
+        values = np.concatenate([frame[column].to_numpy()[kept] for column in columns])
         if not uses.takes_as_number(name) or not pd.Series(values).isin([*_HIGH, *_LOW]).any():
             continue
         codes = suspected_codes(values, np.tile(people, len(columns)), is_time=name in uses.times)

@@ -50,7 +50,7 @@ class Rows:
         ends = np.cumsum([0, *map(len, self.designs)])
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    def take(self, rows: np.ndarray) -> "Rows":
+    def take(self, rows: np.ndarray | slice) -> "Rows":
         designs = tuple(design[:, rows] for design in self.designs)
         return Rows(designs, self.offsets[:, rows], self.responses[:, rows], self.weights[rows])
 

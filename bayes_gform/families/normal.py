@@ -12,6 +12,7 @@ from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROWS_AT_ONCE = 4096
 
 
 class Gaussian(Likelihood):
@@ -37,13 +38,14 @@ class _SufficientGaussian(Objective):
 
         super().__init__(likelihood, rows)
         design, y = rows.designs[0], rows.responses[0] - rows.offsets[0]
-        weighted = design * rows.weights
         self._count = float(rows.weights.sum())
-        self._gram = weighted @ design.T
+        parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(y), _ROWS_AT_ONCE))
+        products = ((design[:, part] * rows.weights[part]) @ design[:, part].T for part in parts)
+        self._gram = sum(products, np.zeros((len(design), len(design))))
         # Sums about the least-squares fit keep their precision when the residuals are small beside the response.
-        self._fit = np.linalg.lstsq(self._gram, weighted @ y, rcond=1e-13)[0]
+        self._fit = np.linalg.lstsq(self._gram, design @ (y * rows.weights), rcond=1e-13)[0]
         residual = y - self._fit @ design
-        self._score = weighted @ residual
+        self._score = design @ (residual * rows.weights)
         # A perfect fit, as to a table of cell means, would otherwise send sigma to 0 and the density to infinity.
         squares = max(float(residual**2 @ rows.weights), 1e-12 * float(y**2 @ rows.weights), 1e-200)
         self._density = KernelDensity(from_sums, (self._gram, self._fit, self._score, np.array([squares, self._count])))

@@ -88,9 +88,9 @@ def fit_problem(
             return fit_set(some, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
 
         # A sampling design ties the regressions' draws together. Otherwise one is prepared while another is sampled.
-        is_apart = Units.of(problem.cohort) is None and len(problem.cohort.history) <= _MOST_ROWS_SIDE_BY_SIDE
+        is_apart, is_large = Units.of(problem.cohort) is None, len(problem.cohort.history) > _MOST_ROWS_SIDE_BY_SIDE
         if sampling.method not in POINT_METHODS:
             # Two threads that import SciPy's packages in different orders can block each other.
             importlib.import_module("scipy.stats")
         tasks = [[each] for each in regressions] if is_apart else [regressions]
-        return merge(list(Workers(workers.local_jobs).map(fitted, None, tasks)))
+        return merge(list(Workers(1 if is_large else workers.local_jobs).map(fitted, None, tasks)))

@@ -106,3 +106,15 @@ def test_a_separated_term_with_a_heavy_tailed_prior_is_not_subsampled(prior, is_
     frame["y"] *= 1 - frame["rare"]
     sampled = subsampled("y ~ x + rare", frame, term_priors={"rare": prior})[1]
     assert (sampled.subsample is not None) == is_subsampled
+
+
+def test_a_subsample_that_is_as_good_as_whole_is_tried_on_few_draws():
+    draws, tried = np.random.default_rng(0).normal(size=(4, 500, 3)), []
+
+    def shortfall(x):
+        tried.extend(x[:, 0])
+        return 0.001 * x[:, 0] ** 3
+
+    chosen = corrected(SubsampledLikelihood(None, shortfall, 0.1), draws, np.random.default_rng(1), 1)
+    assert np.array_equal(draws[chosen], draws)
+    assert len(tried) < 200 and max(tried) == draws[..., 0].max()

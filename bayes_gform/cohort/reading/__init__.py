@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from bayes_gform.cohort.reading.cleaning import clean
 from bayes_gform.cohort.reading.files import read_file
@@ -56,4 +57,7 @@ def read_table(
         return clean(read_frame(source, request), request)
     path = Path(source)
     request = Request(f"'{path.name}'", options, id_column, wanted, repeated or {}, first_rules)
-    return clean(read_file(path, request), request)
+    table = clean(read_file(path, request), request)
+    # Arrow would keep about twice the file's size for a next use that never comes.
+    pa.default_memory_pool().release_unused()
+    return table

@@ -3,6 +3,7 @@
 Over the posterior's range most rows' log odds hardly move, so the quadratic holds nearly all that they have to say.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,8 @@ ERROR = 0.07
 """The standard deviation of the subsample's error in the log likelihood that the number of rows is chosen for."""
 
 FEWEST_ROWS = 10_000
-_LARGEST_SHARE = 0.5
+_LEAST_SHARE, _LARGEST_SHARE = 0.01, 0.5
+_ROWS_AT_ONCE = 64 * binary_kernels.BLOCK
 _ROWS_A_COEFFICIENT = 100
 # Rounding in single precision grows with a row's weight.
 _LARGEST_WEIGHT = 1000
@@ -61,11 +63,11 @@ class WhitenedRows:
         # A normal deviate's cube is typically half of what it is two standard deviations out.
         return self.weights * np.sqrt((up**2 + down**2) / 2) / 2
 
-    def sampled(self, chances: np.ndarray, rng: np.random.Generator) -> "WhitenedRows":
-        """A systematic sample, since neighbouring rows are one person's, and alike."""
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(rng.random(), chances)))))
-        design, weights = self.design[:, chosen], self.weights[chosen] / chances[chosen]
-        return replace(self, design=design, log_odds=self.log_odds[chosen], y=self.y[chosen], weights=weights)
+
+def _sampled(rows: Rows, chances: np.ndarray, rng: np.random.Generator) -> Rows:
+    """A systematic sample, since neighbouring rows are one person's, and alike."""
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(rng.random(), chances)))))
+    return replace(rows.take(chosen), weights=rows.weights[chosen] / chances[chosen])
 
 
 def _chances(remainders: np.ndarray, fewest: int) -> np.ndarray:
@@ -87,18 +89,24 @@ def subsample(
 ) -> SubsampledLikelihood | None:
     if len(rows.weights) < FEWEST_ROWS or rows.weights.max() > _LARGEST_WEIGHT or not np.isfinite(rows.offsets).all():
         return None
-    whole = WhitenedRows.of(rows, centre, root)
-    chances = _chances(whole.remainders(), _ROWS_A_COEFFICIENT * len(centre))
-    chances = np.maximum(chances, whole.weights / _LARGEST_WEIGHT)
+
+    def pieces() -> Iterator[WhitenedRows]:
+        """All at once, they would take as much memory again as the design."""
+        for start in range(0, len(rows.weights), _ROWS_AT_ONCE):
+            yield WhitenedRows.of(rows.take(slice(start, start + _ROWS_AT_ONCE)), centre, root)
+
+    remainders, quadratics, packed = zip(*((e.remainders(), e.quadratic(), e.packed()) for e in pieces()), strict=True)
+    fewest = max(_ROWS_A_COEFFICIENT * len(centre), int(len(rows.weights) * _LEAST_SHARE))
+    chances = np.maximum(_chances(np.concatenate(remainders), fewest), rows.weights / _LARGEST_WEIGHT)
     if not chances.mean() <= _LARGEST_SHARE:
         return None
-    few = whole.sampled(chances, rng)
-    added = whole.quadratic() - few.quadratic()
-    density, packed = few.density(added), whole.packed()
+    few = WhitenedRows.of(_sampled(rows, chances, rng), centre, root)
+    added = np.sum(quadratics, axis=0) - few.quadratic()
+    density = few.density(added)
 
     def shortfall(coefficients: np.ndarray) -> np.ndarray:
         points = (coefficients - centre) @ root
-        true, kept = (binary_kernels.values_at(each, points.astype(np.float32)) for each in (packed, density.arrays[0]))
-        return true - kept - np.sum(points * (added[-1] - 0.5 * points @ added[:-1]), axis=1)
+        *true, kept = (binary_kernels.values_at(each, points.astype("f4")) for each in (*packed, density.arrays[0]))
+        return sum(true) - kept - np.sum(points * (added[-1] - 0.5 * points @ added[:-1]), axis=1)
 
-    return SubsampledLikelihood(density, shortfall, len(few.y) / len(whole.y))
+    return SubsampledLikelihood(density, shortfall, len(few.y) / len(rows.weights))

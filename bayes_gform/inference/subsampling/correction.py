@@ -11,7 +11,13 @@ LEAST_EFFICIENCY = 0.95
 LARGEST_WEIGHT = 3
 """Times the mean. A few such draws cost little worth, but show a tail that the subsample makes too thin."""
 
-_DRAWS_A_TASK = 100
+NEGLIGIBLE_RANGE = 0.1
+"""Where the log weights span less, correcting would replace only one draw in a hundred.
+
+So they are first found for evenly spaced draws, and for each coefficient's least and greatest.
+"""
+
+_DRAWS_TRIED, _DRAWS_A_TASK = 150, 50
 
 
 def _shortfall(subsample: SubsampledLikelihood, coefficients: np.ndarray) -> np.ndarray:
@@ -28,13 +34,20 @@ def corrected(
     each chain's order, so that R-hat and the effective size see what it repeats.
     """
     chains, length, width = coefficients.shape
-    parts = np.array_split(coefficients.reshape(-1, width), -(-chains * length // _DRAWS_A_TASK))
-    log_weights = np.concatenate(list(Workers(cores).map(_shortfall, subsample, parts))).reshape(chains, length)
+    draws = coefficients.reshape(-1, width)
+    log_weights, is_tried = np.empty(len(draws)), np.arange(len(draws)) % max(len(draws) // _DRAWS_TRIED, 1) == 0
+    is_tried[draws.argmin(axis=0)] = is_tried[draws.argmax(axis=0)] = True
+    for among in (is_tried, ~is_tried) if not is_tried.all() else (is_tried,):
+        parts = np.array_split(draws[among], -(-among.sum() // _DRAWS_A_TASK))
+        log_weights[among] = np.concatenate(list(Workers(cores).map(_shortfall, subsample, parts)))
+        if np.ptp(log_weights[is_tried]) < NEGLIGIBLE_RANGE:
+            return np.arange(chains)[:, None], np.tile(np.arange(length), (chains, 1))
+    log_weights = log_weights.reshape(chains, length)
     if not np.isfinite(log_weights).all():
         return None
     weights = np.exp(log_weights - log_weights.max())
     if weights.mean() ** 2 < LEAST_EFFICIENCY * np.mean(weights**2) or weights.max() > LARGEST_WEIGHT * weights.mean():
         return None
     ends = np.cumsum(weights, axis=1) / weights.sum(axis=1, keepdims=True)
-    draws = [np.searchsorted(each[:-1], (np.arange(length) + rng.random()) / length) for each in ends]
-    return np.arange(chains)[:, None], np.array(draws)
+    chosen = [np.searchsorted(each[:-1], (np.arange(length) + rng.random()) / length) for each in ends]
+    return np.arange(chains)[:, None], np.array(chosen)

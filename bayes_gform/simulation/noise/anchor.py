@@ -149,15 +149,17 @@ class AnchorRun:
         blocks, halves, histograms = runner.population.blocks(paths, by_person=True), [], np.zeros(1)
         for key in rng.integers(2**63, size=2).tolist():
             draw = Draw(self.coefficients, weights, key)
-            totals, own = runner.run_by_block(draw, paths, blocks, self.thresholds[regime][groups])
-            parts = own.tallies[..., :sums], own.tallies[:, simulator.timeline.kept, sums:], own.below
+            totals, by_block = runner.run_by_block(draw, paths, blocks, self.thresholds[regime][groups])
+            parts = by_block.tallies[..., :sums], by_block.tallies[:, simulator.timeline.kept, sums:], by_block.below
             both = np.hstack([each.reshape(len(blocks), -1) for each in parts])
             halves.append(both.reshape(len(people), -1, both.shape[1]).sum(axis=1))
             histograms = histograms + totals.histograms
         tallies, common = halves[0] + halves[1], _width(simulator, regime)
         # The halves' difference has the noise of their sum, and weights whose mean square is 2 double its variance.
         signs = rng.choice(np.array([-(2**0.5), 2**0.5], np.float32), (ERRORS, len(people)))
-        rows = [changes[:, people - start] @ tallies.astype("f4"), signs @ (halves[0] - halves[1]).astype("f4")]
+        is_run = people[-1] - people[0] == len(people) - 1
+        own = changes[:, people[0] - start : people[-1] - start + 1] if is_run else changes.take(people - start, axis=1)
+        rows = [own @ tallies.astype("f4"), signs @ (halves[0] - halves[1]).astype("f4")]
         total = tallies.sum(axis=0)
         centre = np.hstack([np.tile(total[:common], (len(groups), 1)), total[common:].reshape(len(groups), -1)])
         return _Sums(centre, np.vstack(rows), histograms)

@@ -16,7 +16,7 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 
 # Lanes are run so many at a time, so a cell that has fewer paths takes as long.
 _STEP = 16
-_DRAWS_A_BATCH = 10
+_DRAWS_A_BATCH, _MOST_SHUFFLED = 10, 100
 
 
 class UnsuitedError(Exception):
@@ -43,11 +43,15 @@ def sample(population: Population, effort: np.ndarray, paths: float, rng: np.ran
     """
     people, weights, halves = [], [], []
     for cell, count in zip(population.cells, allocation(population, effort, paths), strict=True):
+        # Equal steps need a random order. Shuffling a large cell is slow, so there each step has its own start.
+        is_large = len(cell) > _MOST_SHUFFLED * count
         for half in (0, 1) if count else ():
-            shuffled = rng.permutation(cell)
-            shuffled = shuffled[np.argsort(effort[shuffled], kind="stable")]
-            below = np.cumsum(population.weights[shuffled] * effort[shuffled])
-            people.append(shuffled[np.searchsorted(below, (np.arange(count) + rng.random()) / count * below[-1])])
+            if not (is_large and half):
+                order = cell if is_large else rng.permutation(cell)
+                order = order[np.argsort(effort[order], kind="stable")]
+                below = np.cumsum(population.weights[order] * effort[order])
+            steps = np.arange(count) + rng.random(count if is_large else 1)
+            people.append(order[np.searchsorted(below, steps / count * below[-1])])
             weights.append(below[-1] / count / effort[people[-1]])
             halves.append(np.full(count, half))
     taken, half_of = np.concatenate(people), np.concatenate(halves)
