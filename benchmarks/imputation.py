@@ -52,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options.add_argument("--scenarios", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS), help="to run")
     options.add_argument("--method", choices=["impute", "chained"], default="impute", help="of imputation")
     options.add_argument("--people", type=int, default=500, help="in a cohort")
-    options.add_argument("--sets", type=int, default=10, help="imputed sets")
-    options.add_argument("--draws", type=int, default=150, help="from each of four chains")
+    options.add_argument("--sets", type=int, default=25, help="imputed sets")
+    options.add_argument("--draws", type=int, default=200, help="from each of four chains")
     given = options.parse_args(arguments)
     sizes = {key: getattr(given, key) for key in ("people", "method", "sets", "draws")}
     tasks = [
