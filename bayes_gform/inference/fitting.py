@@ -1,5 +1,6 @@
 """Fits a study's regressions to each complete set, and pools the draws."""
 
+import gc
 import importlib
 import math
 from collections.abc import Sequence
@@ -85,6 +86,9 @@ def fit_problem(
     with bar("Sampling" if sampling.method not in POINT_METHODS else "Fitting", blocks, progress) as advance:
 
         def fitted(_: None, some: Sequence[Regression]) -> Posterior:
+            if is_large:
+                # Libraries keep tracebacks from their imports, and with them the last regression's design.
+                gc.collect()
             return fit_set(some, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
 
         # A sampling design ties the regressions' draws together. Otherwise one is prepared while another is sampled.

@@ -95,12 +95,14 @@ def subsample(
         for start in range(0, len(rows.weights), _ROWS_AT_ONCE):
             yield WhitenedRows.of(rows.take(slice(start, start + _ROWS_AT_ONCE)), centre, root)
 
-    remainders, quadratics, packed = zip(*((e.remainders(), e.quadratic(), e.packed()) for e in pieces()), strict=True)
     fewest = max(_ROWS_A_COEFFICIENT * len(centre), int(len(rows.weights) * _LEAST_SHARE))
-    chances = np.maximum(_chances(np.concatenate(remainders), fewest), rows.weights / _LARGEST_WEIGHT)
+    chances = np.maximum(
+        _chances(np.concatenate([each.remainders() for each in pieces()]), fewest), rows.weights / _LARGEST_WEIGHT
+    )
     if not chances.mean() <= _LARGEST_SHARE:
         return None
     few = WhitenedRows.of(_sampled(rows, chances, rng), centre, root)
+    quadratics, packed = zip(*((each.quadratic(), each.packed()) for each in pieces()), strict=True)
     added = np.sum(quadratics, axis=0) - few.quadratic()
     density = few.density(added)
 
