@@ -9,7 +9,7 @@ import pandas as pd
 import bayes_gform as bg
 from bayes_gform import gallery
 from bayes_gform.inference.samplers import DEFAULT_DRAWS
-from benchmarks.measuring import COMMAND, machine, measure
+from benchmarks.measuring import COMMAND, machine, measure, measure_release
 from benchmarks.replication import markdown
 
 
@@ -33,15 +33,19 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", default=list(gallery.folders()), help="gallery names or study files")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--draws", type=int, default=DEFAULT_DRAWS)
+    parser.add_argument("--baseline", type=Path, help="a checkout of another release, to run before each study")
     arguments = parser.parse_args()
     print(machine())
     for study in arguments.studies:
-        cost = measure(
-            [*COMMAND, "run", study, "--draws", arguments.draws, "--out", (out := arguments.out / Path(study).stem)]
-        )
+        command, out = ["run", study, "--draws", arguments.draws, "--out"], arguments.out / Path(study).stem
+        if baseline := arguments.baseline:
+            before = measure_release(baseline, [*command, out.with_suffix(".baseline")])
+        cost = measure([*COMMAND, *command, out])
         result = bg.load(out)
         quality = result.coefficients()
         row = {"study": Path(study).stem, "seconds": f"{cost.seconds:.0f}", "CPU seconds": f"{cost.cpu_seconds:.0f}"}
+        if baseline:
+            row |= {"baseline's seconds": f"{before.seconds:.0f}", "share": f"{cost.seconds / before.seconds:.2f}"}
         row["GB"] = f"{cost.gigabytes:.1f}"
         row |= {"largest R-hat": f"{quality['r_hat'].max():.3f}", "least ESS": f"{quality['ess_bulk'].min():.0f}"}
         row["divergences"] = str(result.checks["blocks"]["divergences"].sum())

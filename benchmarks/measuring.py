@@ -45,6 +45,11 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
     return sorted(costs, key=lambda cost: cost.seconds)[repeats // 2]
 
 
+def measure_release(checkout: Path, arguments: Sequence[object]) -> Cost:
+    """A command of the release in another checkout, with this environment's libraries."""
+    return measure([sys.executable, "-P", *COMMAND[1:], *arguments], {"PYTHONPATH": str(checkout.resolve())})
+
+
 def machine() -> str:
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []

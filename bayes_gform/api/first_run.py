@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from bayes_gform import code_cache
 from bayes_gform.version import __version__
 
-_PROGRAM = "import sys; sys.path[:] = sys.argv[2:]; from bayes_gform.api.first_run import serve; serve(sys.argv[1])"
+_PROGRAM = f"import gc, sys; gc.disable(); sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
 _DONE = repr(("compiled ahead", __version__, sys.version, sys.prefix))
 
 
@@ -33,9 +33,7 @@ def compiling_ahead(method: str, has_spare_core: bool) -> Iterator[None]:
 
 
 def serve(method: str) -> None:
-    import gc
-
-    gc.disable()
+    """The second process: it calls the kernels as a run would, on next to nothing."""
     import numpy as np
 
     if method in ("nuts", "laplace"):

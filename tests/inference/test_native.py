@@ -61,7 +61,7 @@ def test_an_unknown_nutpie_samples_the_same_posterior_through_python(monkeypatch
     sampled = whitened("x ~ y + year", "normal")
     options = {"chains": 2, "tune": 100, "draws": 1000, "accept": 0.8, "seed": 1, "cores": 1, "advance": lambda _: None}
     # The installed nutpie must be one whose C interface is known, or this would compare the fallback with itself.
-    assert chains._model(sampled)[0].compiled_logp_func is native.log_density(False)
+    assert chains._model(sampled)[0].compiled_logp_func is native.table_for(sampled).log_density
     first = chains.run_nuts(sampled, **options).positions
     monkeypatch.setattr(chains, "_KNOWN_C_INTERFACE", ())
     monkeypatch.delattr(native, "log_density")

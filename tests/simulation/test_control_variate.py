@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ import bayes_gform as bg
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation.draws import DrawSource, simulate_many
 from bayes_gform.simulation.noise import anchor, control_variate, differences, removal, sizes
+from bayes_gform.simulation.noise.effort import effort_for
 from bayes_gform.simulation.noise.scales import keep_possible
+from bayes_gform.simulation.runner import Draw
 from tests.generated import generated
 from tests.small import small_study
 
@@ -125,6 +128,39 @@ def test_shrinking_restores_a_small_contrast_between_large_estimates():
         assert np.diff(errors, axis=1).std() == pytest.approx(np.std(corrected - contrast), rel=0.15)
 
 
+def test_a_model_that_bears_on_nothing_adds_little_noise():
+    rng = np.random.default_rng(0)
+    used, idle = rng.normal(size=(2000, 20)), rng.normal(size=(2000, 400))
+    truth = used[:, :1, None]
+    draws, noise = truth + rng.normal(size=truth.shape), rng.normal(size=truth.shape)
+    errors = {}
+    for name, models in {"apart": [idle, used], "together": [np.hstack([idle, used])]}.items():
+        change, stated = removal.correction(draws, noise, removal.Basis.of(models, 2000), rng)
+        assert np.std(draws + change) == pytest.approx(truth.std(), rel=0.05)
+        errors[name] = np.std(draws + change - truth)
+        assert stated.std() == pytest.approx(errors[name], rel=0.3)
+    assert errors["apart"] < 0.7 * errors["together"]
+
+
+def test_the_few_in_whom_a_near_regime_differs_get_more_paths(monkeypatch):
+    monkeypatch.setattr(sizes, "USUAL_WORK", 0)
+    regimes = [{"name": "always", "set": {"a": 1}}, {"name": "most", "initiate": "a", "when": "x < 1.3"}]
+    study, frame = small_study(people=600, intervals=3)
+    source = source_of(about_the_mode(study.replace(regimes=regimes, reference="always"), frame))
+    at_mean = Draw({key: each.mean(axis=0) for key, each in source.coefficients.items()}, np.ones(600), 0)
+    effort = effort_for(source, at_mean, 2, 6, ONE_CORE)
+    assert np.array_equal(effort, np.where(frame.query("t == 0")["x"] < 1.3, 1, 6))
+
+    def with_effort(differencing, workers):
+        return replace(differencing, effort=effort), sizes.Sizes(256, 64)
+
+    monkeypatch.setattr(control_variate, "choose_sizes", with_effort)
+    own = control_variate.with_control_variate(source, ONE_CORE, False).curves.values[::8, :2, ..., -1]
+    right = simulate_many(source, range(0, 400, 8), 200, ONE_CORE).values[:, :2, ..., -1]
+    own, right = (np.concatenate([each, each[:, :, 2:] - each[:, :, 1:2]], axis=2) for each in (own, right))
+    assert np.all(np.sqrt(np.mean((own - right) ** 2, axis=0)) < 0.35 * right.std(axis=0))
+
+
 def test_impossible_curves_are_mended():
     simulator = about_the_mode(*generated(3), draws=1)._simulator
     names = [each.variable for each in simulator.quantities]
@@ -151,12 +187,13 @@ def test_regimes_that_agree_differ_by_nothing():
     regimes = [{"name": "late", "set": {"a": "t >= 2"}}, {"name": "never", "set": {"a": 0}}]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bg.GformWarning)
-        result = small().simulate(regimes, progress=False, jobs=1)
+        measures = [{"name": "high", "total": "x > 1"}, {"name": "sliver", "mean": "x > 1 and x < 1.02"}]
+        result = small().simulate(regimes, measures=measures, progress=False, jobs=1)
     assert result._record.about["paths"] > 0 and "control_variate" in result._record.about
     risks = result.draws("death")
     assert np.array_equal(*(risks.sel(regime=name, time=[0, 1]) for name in ("late", "never")))
-    # So little work is allowed here that the quantile, and it alone, is left too noisy.
-    assert ["of 'upper' imprecise" in each for each in result.warnings if "simulation-noise" in each] == [True]
+    # So little work is allowed here that the sliver, and it alone, is left too noisy.
+    assert ["of 'sliver' imprecise" in each for each in result.warnings if "simulation-noise" in each] == [True]
 
 
 @pytest.mark.parametrize(
