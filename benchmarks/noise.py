@@ -1,41 +1,38 @@
 """Holds the default simulation to brute force on the same draws: the intervals' width and ends, and the mcse.
 
-Every estimate and difference of the outcomes at the last reported time is compared, in each group, and every hazard
-ratio. That takes hours for the gallery. `--tails` takes one difference, the noisiest of an outcome's, and simulates by
-brute force only the draws that could decide its ends.
+In a small simulated study, every estimate and difference of the outcomes at the last reported time is compared, in each
+group, and every hazard ratio. That would take hours for the gallery. So given a run's results, it takes an outcome's
+noisiest difference, and simulates by brute force only the draws that could decide its ends.
 """
 
 import argparse
 import dataclasses
 import math
-import time
 import warnings
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import bayes_gform as bg
-from bayes_gform import gallery
-from bayes_gform.inference import samplers
-from bayes_gform.inference.nuts.whitening import Whitened
 from bayes_gform.parallel.workers import Workers, serial_algebra
+from bayes_gform.results.summary import SOURCES, Layers
 from bayes_gform.simulation.draws import DrawSource, Simulated, headline, headline_quantities, simulate_many
-from bayes_gform.simulation.noise.control_variate import simulate_posterior
+from bayes_gform.simulation.noise.control_variate import with_control_variate
 from bayes_gform.simulation.simulator import Curves, Simulator
 from benchmarks.measuring import machine
 from benchmarks.replication import markdown
 
 ENDS = 0.025, 0.975
-TAIL = 0.06
+TAIL = 0.07
 BRUTE_NOISE = 0.03
 """The share of the posterior's variance that brute force may add. That widens its own intervals by 1.5%."""
 
 
 def rare_study(people: int = 800) -> tuple[bg.Study, pd.DataFrame]:
-    """Simulated: some 25 deaths, threshold regimes, a quantile, hazard ratios, and a group of about 130."""
+    """Simulated: some 25 deaths, threshold regimes, a quantile, a share, hazard ratios, and a group of about 130."""
     rng, rows = np.random.default_rng(0), []
     frail, alive = 1.0 * (rng.random(people) < 0.16), np.ones(people, dtype=bool)
     x, a = rng.normal(size=people), np.zeros(people)
@@ -53,26 +50,11 @@ def rare_study(people: int = 800) -> tuple[bg.Study, pd.DataFrame]:
             bg.Model(formula="death ~ a + x + frail", family="event"),
         ],
         regimes=[bg.Regime(name=f"above_{level}", initiate="a", when=f"x > {level}") for level in (0, 2)],
-        measures=[bg.Measure(name="upper", quantile="x", q=0.75)],
+        measures=[bg.Measure(name="upper", quantile="x", q=0.75), bg.Measure(name="high", mean="x > 1")],
         report={"groups": {"frail": "frail"}},
         reference="above_2",
     )
     return study, pd.concat(rows).sort_values(["id", "t"])
-
-
-def _normal_draws(block: Any, point: Any, sampling: Any, rng: np.random.Generator) -> Any:
-    whitened = Whitened(block, point)
-    positions = np.zeros((*sampling.shape, whitened.size))
-    positions[..., : whitened.width] = rng.standard_normal((*sampling.shape, whitened.width))
-    return samplers.collect(block, point, *whitened.coordinates(positions))
-
-
-def fitted(name: str, is_normal: bool, jobs: int | None) -> DrawSource:
-    study, frame = rare_study() if name == "rare" else (bg.example(name), None)
-    with warnings.catch_warnings(), mock.patch.object(samplers, "_by_laplace", _normal_draws):
-        warnings.simplefilter("ignore")
-        fit = study.fit(frame, method="laplace" if is_normal else "nuts", jobs=jobs, progress=False)
-    return fit._source(fit._simulator)
 
 
 def figures(own: np.ndarray, right: np.ndarray, mcse: np.ndarray, gaps: np.ndarray, rows: Any) -> dict[str, str]:
@@ -110,59 +92,63 @@ def compare_all(source: DrawSource, quick: Simulated, paths: int, workers: Worke
     return found | {"estimates": f"{kept.sum()} of {varies.sum()}"}
 
 
-def compare_tails(source: DrawSource, quick: Simulated, variable: str, workers: Workers) -> dict[str, str]:
+def compare_tails(
+    source: DrawSource, layers: Layers, variables: list[str], most_paths: int, workers: Workers
+) -> list[dict[str, str]]:
+    """Some outcomes' differences under one regime: that in which any of them is noisiest."""
     simulator = source.simulator
     names = [quantity.variable for quantity in simulator.quantities]
-    place = names.index(variable) if variable else headline_quantities(simulator)[0]
+    places = [names.index(each) for each in variables] or [headline_quantities(simulator)[0]]
     last = np.searchsorted(simulator.timeline.kept, simulator.timeline.reported[-1])
 
-    def differences(curves: Curves, reference: int) -> np.ndarray:
-        return curves.values[:, place, :, 0, last] - curves.values[:, place, [reference], 0, last]
+    def differences(values: np.ndarray, reference: int) -> np.ndarray:
+        """By draw, outcome and regime."""
+        of_everyone = values[:, places][..., 0, last]
+        return of_everyone - of_everyone[..., [reference]]
 
-    own, errors = (differences(each, simulator.reference) for each in (quick.curves, quick.noise))
-    mcse = np.sqrt(np.mean(errors**2, axis=0))
-    regime = int(np.argmax(mcse / (own.std(axis=0) + 1e-300)))
+    own, noisy, base = (differences(layers.arrays[each], simulator.reference) for each in SOURCES[:3])
+    mcse = np.sqrt(np.mean((noisy - base) ** 2, axis=0))
+    regime = int((mcse / (own.std(axis=0) + 1e-300)).max(axis=0).argmax())
     pair = [(*simulator.strategies, *simulator.mediations)[each] for each in (simulator.reference, regime)]
     source = dataclasses.replace(source, simulator=Simulator(simulator.problem, pair, pair[0].name))
-    own, count = own[:, [regime]], int(TAIL * len(source))
-    ranked = np.argsort(own[:, 0])
-    rows = np.sort([*ranked[:count], *ranked[-count:]])
+    own, count = own[..., regime], int(TAIL * len(source))
+    ranked = np.argsort(own, axis=0)
+    rows = np.unique([ranked[:count], ranked[-count:]])
 
     def halves(draws: np.ndarray, paths: int) -> list[np.ndarray]:
-        return [differences(simulate_many(source, draws.tolist(), paths, workers, n), 0)[:, [1]] for n in (0, 1)]
+        return [differences(simulate_many(source, draws.tolist(), paths, workers, n).values, 0)[..., 1] for n in (0, 1)]
 
-    share = np.mean(np.subtract(*halves(rows[::10], 1)) ** 2) / 4 / own.var()
-    first, second = halves(rows, min(math.ceil(share / BRUTE_NOISE), 32))
-    right = own.copy()
+    share = np.max(np.mean(np.subtract(*halves(rows[::10], 1)) ** 2, axis=0) / 4 / own.var(axis=0))
+    first, second = halves(rows, min(math.ceil(share / BRUTE_NOISE), most_paths // 2))
+    right, gaps = own.copy(), (first - second) / 2
     right[rows] = (first + second) / 2
-    found = figures(own, right, mcse[[regime]], (first - second) / 2, rows)
-    return found | {"estimates": f"{names[place]}: {pair[1].name} - {pair[0].name}"}
-
-
-def report(name: str, source: DrawSource, outcomes: list[str] | None, paths: int, workers: Workers) -> None:
-    start = time.process_time()
-    with serial_algebra():
-        quick = simulate_posterior(source, None, workers, False)
-    seconds, about = time.process_time() - start, quick.control_variate
-    print(f"\n{name}: {seconds:.0f} s of processor time, {quick.paths:,} paths a draw, control variate: {about}")
-    if outcomes is None:
-        print(markdown([compare_all(source, quick, paths, workers)]), flush=True)
-    else:
-        print(markdown([compare_tails(source, quick, each, workers) for each in outcomes or [""]]), flush=True)
+    return [
+        figures(own[:, [at]], right[:, [at]], mcse[[at], regime], gaps[:, [at]], rows)
+        | {"estimates": f"{names[place]}: {pair[1].name} - {pair[0].name}"}
+        for at, place in enumerate(places)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["rare", *gallery.folders()], help="gallery names, or rare")
-    parser.add_argument("--tails", nargs="*", metavar="OUTCOME", help="by default, the study's first outcome")
-    parser.add_argument("--paths", type=int, default=40, help="for each person, in brute force of all the draws")
-    parser.add_argument("--normal", action="store_true", help="draw from a normal about the mode, in place of NUTS")
+    parser.add_argument("results", nargs="?", type=Path, help="the folder of a default run; or else a simulated study")
+    parser.add_argument("outcomes", nargs="*", help="of that run; by default its first")
+    parser.add_argument("--paths", type=int, default=40, help="in brute force, the most for each person")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    print(machine())
-    for name in arguments.studies:
-        source = fitted(name, arguments.normal, arguments.jobs)
-        report(name, source, arguments.tails, arguments.paths, Workers(arguments.jobs))
+    warnings.simplefilter("ignore", bg.GformWarning)
+    workers, (study, frame) = Workers(arguments.jobs), rare_study()
+    fit = bg.load_fit(arguments.results) if arguments.results else study.fit(frame, jobs=workers.jobs, progress=False)
+    source = fit._source(fit._simulator)
+    with serial_algebra():
+        if arguments.results:
+            record = bg.load(arguments.results)._record
+            paths = record.about["paths"]
+            rows = compare_tails(source, Layers.of(record), arguments.outcomes, arguments.paths, workers)
+        else:
+            quick = with_control_variate(source, workers, False)
+            paths, rows = quick.paths, [compare_all(source, quick, arguments.paths, workers)]
+    print(machine(), f"{paths:,} paths a draw", markdown(rows), sep="\n")
 
 
 if __name__ == "__main__":

@@ -137,9 +137,7 @@ def _by_person_time(rows: ModelRows, study: StudySpec, cohort: Cohort) -> ModelR
 def _inputs_are_known(model: Model, cohort: Cohort) -> Node:
     """What comes after a censoring in the order may be empty on its row."""
     terms = model.parsed.terms
-    trees = [
-        f.arguments[key] for product in terms.products for f in product for key in ("x", "by") if key in f.arguments
-    ]
+    trees = [tree for product in terms.products for factor in product for tree in factor.inputs.values()]
     try:
         inputs = [cohort.scope.bind(tree).node for tree in [*trees, *terms.offsets]]
         inputs += [cohort.scope.value(model.by, "'by'").node] if model.by else []

@@ -102,8 +102,7 @@ def _terms_for(problem: Problem, name: str) -> list[str]:
 
 
 def _nodes(problem: Problem, product: Product) -> list[Node]:
-    trees = [tree for factor in product for key, tree in factor.arguments.items() if key in ("x", "by")]
-    return [problem.cohort.scope.bind(tree).node for tree in trees]
+    return [problem.cohort.scope.bind(tree).node for factor in product for tree in factor.inputs.values()]
 
 
 def _current(problem: Problem, product: Product) -> set[str]:

@@ -58,8 +58,7 @@ def build_terms(cohort: Cohort, terms: Terms, rows: np.ndarray, place: str) -> t
         (factor.text if key == "x" else f"the 'by' of {factor.text}", cohort.scope.bind(tree).node)
         for product in terms.products
         for factor in product
-        for key, tree in factor.arguments.items()
-        if key in ("x", "by")
+        for key, tree in factor.inputs.items()
     ]
     raise_together(missing_inputs(cohort, inputs, rows, place))
     sites = tuple(product for product in terms.products if product[0].kind == SITE)

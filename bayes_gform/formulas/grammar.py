@@ -22,6 +22,11 @@ class Factor:
     kind: str = field(compare=False)
     arguments: dict[str, ast.expr] = field(compare=False)
 
+    @property
+    def inputs(self) -> dict[str, ast.expr]:
+        """The arguments that are read from the data, unlike knots and such."""
+        return {key: self.arguments[key] for key in ("x", "by") if key in self.arguments}
+
 
 Product = tuple[Factor, ...]
 

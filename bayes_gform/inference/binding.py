@@ -174,7 +174,7 @@ def _bind(
     model_rows, history = all_model_rows[index], cohort.history
     model, place = model_rows.model, f"the model for '{model_rows.model.name}'"
     factors = [factor for product in model.parsed.terms.products for factor in product]
-    roots = [cohort.scope.bind(f.arguments[key]).node for f in factors for key in ("x", "by") if key in f.arguments]
+    roots = [cohort.scope.bind(tree).node for factor in factors for tree in factor.inputs.values()]
     offsets = [
         (f"offset({ast.unparse(tree)})", cohort.scope.numeric(tree, "offset()")) for tree in model.parsed.terms.offsets
     ]

@@ -16,7 +16,7 @@ from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.samplers import POINT_METHODS, Sampling
 from bayes_gform.inference.sandwich.units import Units
 from bayes_gform.parallel.workers import Workers
-from bayes_gform.progress import bar
+from bayes_gform.progress import Advance, bar
 
 # Few draws are kept from each imputed set, but its chains run long enough to show whether they agree: for half as
 # many draws as the whole fit keeps, within these limits.
@@ -69,6 +69,25 @@ def _fit_sets(
     return pool(sets, sampling.shape[0] if problem.imputation else None)
 
 
+def _fit_only_set(
+    problem: Problem, regressions: Sequence[Regression], sampling: Sampling, cores: int, advance: Advance
+) -> Posterior:
+    """One regression is prepared while another is sampled, unless a sampling design ties their draws together."""
+    is_large = len(problem.cohort.history) > _MOST_ROWS_SIDE_BY_SIDE
+
+    def fitted(_: None, some: Sequence[Regression]) -> Posterior:
+        if is_large:
+            # Libraries keep tracebacks from their imports, and with them the last regression's design.
+            gc.collect()
+        return fit_set(some, problem.cohort, sampling, problem.seed, 0, cores, advance)
+
+    if sampling.method not in POINT_METHODS:
+        # Two threads that import SciPy's packages in different orders can block each other.
+        importlib.import_module("scipy.stats")
+    tasks = [[each] for each in regressions] if Units.of(problem.cohort) is None else [regressions]
+    return merge(list(Workers(1 if is_large else cores).map(fitted, None, tasks)))
+
+
 def fit_problem(
     problem: Problem,
     sampling: Sampling,
@@ -84,17 +103,4 @@ def fit_problem(
             return _fit_one_set((problem, regressions, sampling, {}), 0, workers.local_jobs)
     blocks = sum(len(regression.strata) for regression in regressions)
     with bar("Sampling" if sampling.method not in POINT_METHODS else "Fitting", blocks, progress) as advance:
-
-        def fitted(_: None, some: Sequence[Regression]) -> Posterior:
-            if is_large:
-                # Libraries keep tracebacks from their imports, and with them the last regression's design.
-                gc.collect()
-            return fit_set(some, problem.cohort, sampling, problem.seed, 0, workers.local_jobs, advance)
-
-        # A sampling design ties the regressions' draws together. Otherwise one is prepared while another is sampled.
-        is_apart, is_large = Units.of(problem.cohort) is None, len(problem.cohort.history) > _MOST_ROWS_SIDE_BY_SIDE
-        if sampling.method not in POINT_METHODS:
-            # Two threads that import SciPy's packages in different orders can block each other.
-            importlib.import_module("scipy.stats")
-        tasks = [[each] for each in regressions] if is_apart else [regressions]
-        return merge(list(Workers(1 if is_large else workers.local_jobs).map(fitted, None, tasks)))
+        return _fit_only_set(problem, regressions, sampling, workers.local_jobs, advance)
