@@ -98,11 +98,11 @@ class Binary(Family):
         eta = self.checked(self.eta)
         return apply("expit", eta) if self.link is None else self.link.probability(eta)
 
-    def still_zero(self, before: Node) -> Node:
-        """``before``, times the probability of a 0 where the model applies."""
+    def over_chance_of_zero(self, before: Node) -> Node:
+        """``before``, divided by the probability of a 0 where the model applies."""
         if self.link is None and self.model.learner is None:
             return Node("survive", (before, self.checked(self.eta), self.model_rows.applies))
-        return before * where(self.model_rows.applies, 1 - self.probability(), 1)
+        return before / where(self.model_rows.applies, 1 - self.probability(), 1)
 
     def draw(self) -> Node:
         return self.noise("uniform") < self.probability()

@@ -155,12 +155,11 @@ class RegimeGraph:
         can be spread evenly over a person's paths, so far fewer paths are needed.
         """
         key = ("margin", family.name)
-        at_start = apply("div", 1, family.noise("lattice"))
-        before = where(FIRST, at_start, previous(Node("var", value=key)))
-        margin = family.still_zero(before)
-        starts = margin < 1
+        # The number is divided by that probability, which for the logit takes only a multiplication.
+        margin = family.over_chance_of_zero(where(FIRST, family.noise("lattice"), previous(Node("var", value=key))))
+        starts = margin > 1
         # A regime can overrule a start, and the next one then needs a fresh number.
-        fresh = apply("div", 1, family.noise("uniform"))
+        fresh = family.noise("uniform")
         self.definitions[key] = where(starts, fresh, margin) if family.name in self.rules else margin
         return starts
 

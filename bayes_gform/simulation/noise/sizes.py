@@ -22,7 +22,7 @@ _NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.5, 0.002, 0.01
 _MOST_IN_A_GROUP = 0.8
 # The log odds of a sample's risk are biased by about the square of their error.
 _LARGEST_LOG_ERROR = 0.15
-_LEAST_PATHS, _USUAL_PATHS, _PILOT_BATCHES = 192, 384, 24
+_LEAST_PATHS, _USUAL_PATHS, _PILOT_BATCHES = 160, 384, 24
 
 
 @dataclass(frozen=True)
