@@ -60,6 +60,10 @@ def rare_study(people: int = 800) -> tuple[bg.Study, pd.DataFrame]:
 def figures(own: np.ndarray, right: np.ndarray, mcse: np.ndarray, gaps: np.ndarray, rows: Any) -> dict[str, str]:
     """From arrays by draw and estimate. Brute force is in those ``rows``, and ``gaps`` are errors like its own."""
     ends, right_ends = np.quantile(own, ENDS, axis=0), np.quantile(right, ENDS, axis=0)
+    # Brute force's own noise widens its intervals. Where that matters, the fair comparison gives ours as much.
+    blurred = np.array([own, own])
+    blurred[:, rows] += [gaps, -gaps]
+    blurred_ends = np.quantile(np.concatenate(blurred), ENDS, axis=0)
     width, sd, brute_noise = right_ends[1] - right_ends[0], right.std(axis=0), np.mean(gaps**2, axis=0)
     error = np.sqrt(np.maximum(np.mean((own - right)[rows] ** 2, axis=0) - brute_noise, 0))
 
@@ -70,6 +74,8 @@ def figures(own: np.ndarray, right: np.ndarray, mcse: np.ndarray, gaps: np.ndarr
         "estimates": str(len(sd)),
         "width against brute force": span((ends[1] - ends[0]) / width - 1, "+.1%"),
         "furthest end, in widths": f"{np.max(np.abs(ends - right_ends) / width):.3f}",
+        "both, with equal noise": span((blurred_ends[1] - blurred_ends[0]) / width - 1, "+.1%")
+        + f"; {np.max(np.abs(blurred_ends - right_ends) / width):.3f}",
         "mcse / sd": span(mcse / sd, ".2f"),
         "measured error / sd": span(error / sd, ".2f"),
         "brute force's noise / sd": f"{np.max(np.sqrt(brute_noise) / sd):.2f}",

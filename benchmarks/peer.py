@@ -54,6 +54,7 @@ def main() -> None:
     parser.add_argument(
         "--peer", type=Path, default=Path(".venv-peer"), help="pygformula's environment, made if absent"
     )
+    parser.add_argument("--no-bootstrap", action="store_true", help="leave out that comparison, which takes longest")
     arguments = parser.parse_args()
     python, cores = peer_python(arguments.peer), usable_cores()
     with tempfile.TemporaryDirectory() as name:
@@ -71,13 +72,14 @@ def main() -> None:
         own = run_own(HIV, hiv, out, "--method", "mle", "--simulations", 5000)
         rows.append(compared("HIV, point estimate", own, peer, peer[0].seconds))
 
-        print(markdown(rows), end="\n\n", file=sys.stderr)
+        print(machine(), markdown(rows), f"The posterior's least bulk ESS is {least_size:.0f}.", sep="\n\n", flush=True)
+        if arguments.no_bootstrap:
+            return
         point = run_peer(python, COMPETING, competing, parallel=True, ncores=cores)
         peer = run_peer(python, COMPETING, competing, parallel=True, ncores=cores, nsamples=PEER_REPLICATES)
         scaled = point[0].seconds + (peer[0].seconds - point[0].seconds) * REPLICATES / PEER_REPLICATES
         own = run_own(COMPETING, competing, out, "--method", "mle", "--bootstrap", REPLICATES)
-        rows.append(compared(f"competing events, {REPLICATES} replicates", own, peer, scaled))
-    print(machine(), markdown(rows), f"The posterior's least bulk ESS is {least_size:.0f}.", sep="\n\n")
+    print("", markdown([compared(f"competing events, {REPLICATES} replicates", own, peer, scaled)]), sep="\n")
     print(f"pygformula ran {PEER_REPLICATES} replicates on {cores} cores, and their time is scaled up.")
 
 
