@@ -3,14 +3,10 @@
 import gc
 import sys
 
-from bayes_gform.parallel.processes import hide_dask
-
 
 def main() -> int:
     # Imports make a million lasting objects, and sweeping them, then and on the way out, is a tenth of a short run.
     gc.set_threshold(100_000)
-    if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        hide_dask()
     from bayes_gform import cli
 
     status = cli.main()

@@ -32,7 +32,7 @@ def validate_requested(simulator: Simulator) -> None:
 
 def unweighable_regimes(simulator: Simulator) -> list[str]:
     """What can be said before sampling of the regimes that the weighted and doubly robust checks will leave out."""
-    wanted, notes = simulator.problem.study.checks, []
+    wanted, notes = simulator.problem.study.checks, list[str]()
     if wanted.doubly_robust:
         from bayes_gform.diagnostics.doubly_robust.check import why_not_doubly_robust
 

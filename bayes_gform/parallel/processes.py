@@ -6,7 +6,6 @@ import math
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -44,12 +43,6 @@ def _quotas(root: Path) -> Iterator[float]:
                 continue
             if quota > 0 and period > 0:
                 yield quota / period
-
-
-def hide_dask() -> None:
-    """For a process of our own that uses no cluster. xarray imports Dask wherever it finds it, which takes long."""
-    for name in ("dask", "distributed"):
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def packed(work: Callable[[Any], Any]) -> bytes | None:

@@ -14,8 +14,6 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from bayes_gform.parallel.processes import hide_dask
-
 if TYPE_CHECKING:
     from bayes_gform.results.record import Record
 
@@ -80,7 +78,6 @@ def serve() -> None:
     import gc
 
     gc.disable()
-    hide_dask()
     answer, sys.stdout = sys.stdout.buffer, sys.stderr
     from bayes_gform.report import figures, markup
 

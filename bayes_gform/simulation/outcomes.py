@@ -297,7 +297,7 @@ def measure_tally(graph: RegimeGraph, survival: Survival, measure: Measure) -> t
         return Quantity("total", measure.name), tally
     if measure.kind == "mean":
         beyond = distance(cohort.history, written)
-        smooth = beyond and Tally("mean", smooth_step(beyond), survival.after)
+        smooth = None if beyond is None else Tally("mean", smooth_step(beyond), survival.after)
         return Quantity("mean", measure.name, "survivors"), Tally("mean", x, survival.after, smooth=smooth)
     seen = cohort.history.value(written)
     seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)

@@ -116,5 +116,17 @@ def test_a_subsample_that_is_as_good_as_whole_is_tried_on_few_draws():
         return 0.001 * x[:, 0] ** 3
 
     chosen = corrected(SubsampledLikelihood(None, shortfall, 0.1), draws, np.random.default_rng(1), 1)
-    assert np.array_equal(draws[chosen], draws)
-    assert len(tried) < 200 and max(tried) == draws[..., 0].max()
+    assert len(np.unique(draws[chosen][..., 0])) > 1980
+    assert len(tried) < 300 and max(tried) == draws[..., 0].max()
+
+
+def test_weighing_only_some_draws_still_removes_a_small_bias():
+    draws, tried = np.random.default_rng(0).normal(size=(4, 50_000, 1)), []
+
+    def shortfall(x):
+        tried.extend(x)
+        return 0.02 * x[:, 0]
+
+    chosen = corrected(SubsampledLikelihood(None, shortfall, 0.1), draws, np.random.default_rng(1), 1)
+    assert draws[chosen].mean() - draws.mean() == pytest.approx(0.02, abs=0.003)
+    assert len(tried) < 0.3 * draws.size

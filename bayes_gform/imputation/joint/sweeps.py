@@ -85,7 +85,8 @@ class Sweep:
                 count = np.cumsum(fresh)
                 stop = np.minimum(stop, np.searchsorted(count, count[among] + rows_on, side="right"))
                 turn = count[among] % (rows_on + 1) if rows_on < turn.max() else turn
-            turns += [_Turn.of(*(a[turn == each] for a in (among, first, stop)), is_early) for each in np.unique(turn)]
+            masks = (turn == each for each in np.unique(turn))
+            turns += [_Turn.of(among[own], first[own], stop[own], is_early) for own in masks]
         return turns
 
     def run(

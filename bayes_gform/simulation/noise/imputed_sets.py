@@ -34,8 +34,8 @@ def add_imputed_sets(differencing: Differencing, paths: int, found: Differences,
         return differencing.scales.linked(simulator.curves_of_each(runners, draws, 2))
 
     base, *linked = workers.map(at_mean, None, [0, *unlike])
-    for imputed_set, own in zip(unlike, linked, strict=True):
-        for change, noise, error, mine, its_base in zip(found.changes, found.noise, errors, own, base, strict=True):
+    for imputed_set, curves in zip(unlike, linked, strict=True):
+        for change, noise, error, mine, its_base in zip(found.changes, found.noise, errors, curves, base, strict=True):
             with np.errstate(invalid="ignore"):
                 halves = np.nan_to_num(mine - its_base, nan=0, posinf=0, neginf=0)
             gap, its_draws = (halves[0] - halves[1]) / 2, source.set_of_draw == imputed_set

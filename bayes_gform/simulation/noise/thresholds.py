@@ -73,7 +73,7 @@ def rough_quantiles(
     """Nothing, if one is not a smooth function of the coefficients."""
     from bayes_gform.simulation.quantiles import read_quantiles
 
-    def of_regime(_: None, regime: int) -> tuple[np.ndarray, int] | None:
+    def of_regime(simulator: Simulator, regime: int) -> tuple[np.ndarray, int] | None:
         plan, runner = simulator.plans[regime], simulator.runners()[regime]
         population, bins, drawn = runner.population, _FEWER_BINS[0], _first_drawn(simulator)
         found = np.zeros((len(population.members), len(simulator.timeline.kept), plan.program.count("histogram"), 2))
@@ -90,7 +90,7 @@ def rough_quantiles(
             bins = max(bins, _enough_bins(near, q))
         return found, bins
 
-    found = [each for each in workers.map(of_regime, None, range(len(simulator.plans))) if each is not None]
+    found = [each for each in workers.map(of_regime, simulator, range(len(simulator.plans))) if each is not None]
     if len(found) < len(simulator.plans):
         return None
     return Thresholds([quantiles for quantiles, _ in found], max(bins for _, bins in found))
