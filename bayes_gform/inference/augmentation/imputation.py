@@ -71,17 +71,18 @@ class JointImputation:
         return {name: cohort.history.columns[name][cells] for name, cells in self._cells.items()}
 
     def draw_all(self, jobs: int = 1, advance: Advance = silently) -> None:
-        def run(_: None, indices: list[int]) -> Iterator[dict[str, np.ndarray]]:
-            chain, rng = self.chain(), generator(self._seed, "imputed sets", indices[0])
+        def run(_: None, indices: list[int]) -> list[dict[str, np.ndarray]]:
+            chain, rng, sets = self.chain(), generator(self._seed, "imputed sets", indices[0]), []
             for index in indices:
                 chain.advance(self._spacing, rng)
-                yield self._imputed_cells(chain, index)
+                sets.append(self._imputed_cells(chain, index))
                 advance(1)
+            return sets
 
         with self._lock:
             if len(self._drawn) < self.sets:
                 shares = [each.tolist() for each in np.array_split(np.arange(1, self.sets), _CHAINS) if len(each)]
-                runs = Workers(jobs).map(lambda *task: list(run(*task)), None, shares)
+                runs = Workers(jobs).map(run, None, shares)
                 self._drawn = [*self._drawn, *itertools.chain(*runs)]
 
     def completed(self, index: int) -> Cohort:

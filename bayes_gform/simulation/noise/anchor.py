@@ -103,10 +103,8 @@ class AnchorRun:
         groups, sums = len(population.members), []
         for regime, thresholds in enumerate(self.thresholds):
             width = _width(simulator, regime) + thresholds[0].size
-            changes, histograms = (
-                np.zeros((groups, rows, width), np.float32),
-                np.zeros((*thresholds.shape[:-1], BINS, 2)),
-            )
+            changes = np.zeros((groups, rows, width), np.float32)
+            histograms = np.zeros((*thresholds.shape[:-1], BINS, 2))
             sums.append(_Sums(np.zeros((groups, width)), changes, histograms))
         widest = max(each.centre.shape[1] for each in sums)
         numbers = widest * -(-self.paths * int(self.effort.max()) // (2 * LANES))
@@ -139,10 +137,8 @@ class AnchorRun:
         simulator = self.source.simulator
         whole, sums = simulator.runners()[regime], simulator.plans[regime].program.count("sum")
         groups = np.flatnonzero(whole.population.members[:, people[0]])
-        paths, members = (
-            whole_blocks(self.paths * self.effort[people[0]]) // 2,
-            np.ones((len(groups), len(people)), bool),
-        )
+        paths = whole_blocks(self.paths * self.effort[people[0]]) // 2
+        members = np.ones((len(groups), len(people)), bool)
         weights = whole.population.weights[people] * (self.paths / (2 * paths))
         runner = whole.on(whole.population.part(people, weights, members))
         rng = generator(seed, "anchor", int(people[0]))

@@ -41,7 +41,8 @@ class Basis:
             features = (own - own.mean(axis=0)) / own.std(axis=0)
             new, sizes, _ = np.linalg.svd(features - columns @ (columns.T @ features), full_matrices=False)
             columns = np.hstack([columns, new[:, sizes > 1e-7 * draws**0.5]])
-            ends += [columns.shape[1]] * (columns.shape[1] >= ends[-1] + _LEAST_IN_A_PART)
+            if columns.shape[1] >= ends[-1] + _LEAST_IN_A_PART:
+                ends.append(columns.shape[1])
         ends = [*ends[: max(len(ends) - 1, 1)], columns.shape[1]]
         return cls(columns, [slice(start, stop) for start, stop in itertools.pairwise(ends) if start < stop])
 

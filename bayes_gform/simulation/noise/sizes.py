@@ -66,8 +66,8 @@ class _Pilot:
         total = headlines(simulator, found.changes).var(axis=0)
         variance = np.maximum(total - noise, 0) + np.maximum(total, noise) * (2 / sum(map(len, few))) ** 0.5 + 1e-24
         log_errors = float(np.nan_to_num(np.mean(found.log_errors**2, axis=0)).max(initial=0))
-        shares = (np.nan_to_num(each / variance) * found.paths for each in (noise, own))
-        return cls(next(shares), next(shares), log_errors * found.paths / _LARGEST_LOG_ERROR**2)
+        of_a_draw, of_the_centre = (np.nan_to_num(each / variance) * found.paths for each in (noise, own))
+        return cls(of_a_draw, of_the_centre, log_errors * found.paths / _LARGEST_LOG_ERROR**2)
 
     def wanted(self, usual: float, most: float) -> float:
         """Beyond the ``usual``, enough for every group if that can be had, or else for everyone."""

@@ -128,10 +128,8 @@ class QuantileCurves:
         quantiles = np.zeros((len(gains), len(tallies), *gains.shape[1:3]))
         for place, slot, q in _histogram_slots(self._plan):
             for group, time in np.ndindex(gains.shape[1:3]):
-                (shares, values), wanted = (
-                    self._curves[group, time, slot],
-                    q - np.nan_to_num(gains[:, group, time, slot]),
-                )
+                shares, values = self._curves[group, time, slot]
+                wanted = q - np.nan_to_num(gains[:, group, time, slot])
                 if time < self._first_drawn:
                     found = values[np.searchsorted(shares[:-1], wanted * (1 - 1e-12))]
                 else:
