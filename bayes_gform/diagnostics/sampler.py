@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_gform.diagnostics.verdict import Verdict, final_outcomes, is_outcome
 from bayes_gform.errors import first_few
-from bayes_gform.inference.convergence import convergence, convergence_over_sets
+from bayes_gform.inference.convergence import chains_disagree, convergence, convergence_over_sets
 from bayes_gform.inference.samplers import convergence_limits
 from bayes_gform.results import tables
 from bayes_gform.results.record import Record
@@ -73,20 +73,21 @@ def risk_convergence(record: Record, source: DrawSource | None = None) -> Verdic
     if source is None or sets == 1:
         r_hat, size = convergence(values)
     else:
-        r_hat, size = convergence_over_sets(in_order_of_sets(values, source.set_of_draw), sets)
+        r_hat, size = convergence_over_sets(values := in_order_of_sets(values, source.set_of_draw), sets)
     rows = itertools.product(names, record.draws["regime"].values.tolist())
     table = pd.DataFrame(rows, columns=["variable", "regime"]).assign(r_hat=r_hat, ess_bulk=size)
     # Sets differ by design. What must not happen is that they drift, as those of one chain can.
     most_r_hat, least_size = convergence_limits(draws if sets == 1 else sets)
-    poor = table[(table["r_hat"] > most_r_hat) | (table["ess_bulk"] < least_size)]
+    is_apart, is_short = chains_disagree(values, most_r_hat), size < least_size
+    poor = table[is_apart | is_short]
     if poor.empty or (sets > 1 and not (source and source.simulator.problem.imputation)):
         return Verdict({"risk_convergence": table})
     named = first_few([f"'{row.variable}' under '{row.regime}'" for row in poor.itertuples()], 3)
     remedy = "Take more draws." if sets == 1 else f"Set sets = {min(4 * sets, 1000)} under [missing]."
+    faults = [f"R-hat is up to {r_hat[is_apart].max():.3f}"] if is_apart.any() else []
+    faults += [f"they are worth as few as {size[is_short].min():.0f} independent ones"] if is_short.any() else []
     warning = coded(
-        "not-converged",
-        f"The draws of some estimates have not settled ({named}): R-hat is up to {poor['r_hat'].max():.3f}, and they "
-        f"are worth as few as {poor['ess_bulk'].min():.0f} independent ones. {remedy}",
+        "not-converged", f"The draws of some estimates have not settled ({named}): {', and '.join(faults)}. {remedy}"
     )
     return Verdict({"risk_convergence": table}, [warning])
 

@@ -6,10 +6,34 @@ thousands of coefficients in each imputed set would cost more than the sampling.
 
 import numpy as np
 
+# NUTS stops at a random phase of its orbit, so however well it mixes, successive squared deviations correlate by up
+# to a half. That makes the variance of their mean so many times that of independent draws.
+_SLOWNESS_OF_SPREADS = 3
+_FALSE_ALARMS = 0.001
+
 
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and bulk effective size of draws by chain, draw and quantity. NaN where they are constant or too few."""
-    r_hat, size = np.full((2, draws.shape[2]), np.nan)
+    of_centres, of_spreads, size = _diagnosed(draws)
+    return np.fmax(of_centres, of_spreads), size
+
+
+def chains_disagree(draws: np.ndarray, most_r_hat: float) -> np.ndarray:
+    """Which quantities' R-hat is over the limit, unless that is only from spreads that differ as little as chance's.
+
+    On a perfect normal posterior, 4 chains of 500 put up to 1 quantity in 40 over 1.01 by their spreads.
+    """
+    from scipy.special import chdtri
+
+    (chains, length, quantities), (of_centres, of_spreads, _) = draws.shape, _diagnosed(draws)
+    ratio = chdtri(2 * chains - 1, _FALSE_ALARMS / quantities) / (2 * chains - 1)
+    by_chance = np.sqrt(1 + (_SLOWNESS_OF_SPREADS * ratio - 1) / max(length // 2, 1))
+    return (of_centres > most_r_hat) | (of_spreads > max(most_r_hat, by_chance))
+
+
+def _diagnosed(draws: np.ndarray) -> np.ndarray:
+    """The R-hats of the draws and of their distances from the median, and the bulk effective size."""
+    found = np.full((3, draws.shape[2]), np.nan)
     usable = np.isfinite(draws).all(axis=(0, 1)) & (np.ptp(draws, axis=(0, 1)) > 0) & (draws.shape[1] >= 8)
     if usable.any():
         half, by_quantity = draws.shape[1] // 2, np.moveaxis(draws[:, :, usable], 2, 0)
@@ -17,8 +41,8 @@ def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bulk = _normal_scores(split)
         tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            r_hat[usable], size[usable] = np.fmax(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
-    return r_hat, size
+            found[:, usable] = _r_hat(bulk), _r_hat(tails), _effective_size(bulk)
+    return found
 
 
 def convergence_over_sets(draws: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,11 +58,19 @@ def convergence_over_sets(draws: np.ndarray, sets: int) -> tuple[np.ndarray, np.
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    """Ties share their mean rank."""
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
-    ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
-    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(chains.shape)
+    values = chains.reshape(len(chains), -1)
+    order, count = np.argsort(values, axis=1), values.shape[1]
+    starts = np.flatnonzero(np.diff(np.take_along_axis(values, order, axis=1), prepend=np.nan) != 0)
+    ties = np.diff(starts, append=values.size)
+    # Ranks are whole or half numbers, so their scores are looked up.
+    table, scores = ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25)), np.empty(values.shape)
+    np.put_along_axis(
+        scores, order, np.repeat(table[2 * (starts % count) + ties - 1], ties).reshape(order.shape), axis=1
+    )
+    return scores.reshape(chains.shape)
 
 
 def _r_hat(chains: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from bayes_gform import compat
 from bayes_gform.diagnostics import routine
 from bayes_gform.diagnostics.catalogue import CHECKS
 from bayes_gform.diagnostics.sampler import risk_convergence, sampler_warnings
+from bayes_gform.inference.convergence import chains_disagree, convergence
 from tests.diagnostics.cohorts import NEVER, cohort, fit, run, said, study
 
 SMALL = study([NEVER], lost=None, D=None)
@@ -54,6 +55,24 @@ def test_risks_from_chains_that_disagree_are_named(result):
     draws = result._record.draws
     apart = result._record.adding(groups={"estimates": draws.assign(value=draws["value"] + 0.05 * draws["chain"])})
     assert "have not settled ('Y' under 'natural'" in risk_convergence(apart).warnings[0]
+
+
+def orbits(rng, quantities):
+    """Perfect draws from a standard normal, each a random arc of a Hamiltonian orbit on from the last."""
+    draws = rng.normal(size=(4, 500, quantities))
+    for step in range(1, 500):
+        arc = rng.triangular(0, np.pi, 2 * np.pi, (4, 1))
+        draws[:, step] = np.cos(arc) * draws[:, step - 1] + np.sin(arc) * draws[:, step]
+    return draws
+
+
+def test_spreads_that_differ_by_chance_are_excused_and_no_others():
+    draws = orbits(np.random.default_rng(0), 400)
+    assert (convergence(draws)[0] > 1.01).sum() >= 4
+    assert not chains_disagree(draws, 1.01).any()
+    draws[0, :, 0] *= 2.5
+    draws[0, :, 1] += 0.5
+    assert np.flatnonzero(chains_disagree(draws, 1.01)).tolist() == [0, 1]
 
 
 def test_too_few_paths_are_named():
