@@ -3,13 +3,15 @@
 import gc
 import sys
 
+from bayes_gform.parallel.helper import start_quickly
+
 
 def main() -> int:
-    # Imports make a million lasting objects, and sweeping them, then and on the way out, is a tenth of a short run.
-    gc.set_threshold(100_000)
+    start_quickly(needs_dask=any(argument.startswith("--scheduler") for argument in sys.argv))
     from bayes_gform import cli
 
     status = cli.main()
+    # Or all that was imported would be swept on the way out.
     gc.freeze()
     return status
 

@@ -176,9 +176,10 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
         engaged(is_short and has_spare_core) as renderer,
     ):
         from bayes_gform.api.running import run_study, write_report
-        from bayes_gform.report import terminal
 
         result = run_study(options.job(study), bootstrap, latent, paths, renderer)
+        from bayes_gform.report import terminal
+
         try:
             write_report(result, options.out, renderer)
         finally:

@@ -78,6 +78,16 @@ def _described(value: Any, names: list[str], seen: set[Any]) -> Iterator[object]
         yield value
 
 
+def start_runtime(context: Any) -> None:
+    """All that kept code needs of numba. The rest takes half a second to load, and only compiling uses it."""
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+    except (ImportError, AttributeError, TypeError):
+        context.refresh()
+
+
 class KernelCache:
     """Stands where a numba function keeps its cache. Any fault in here, or a change in numba, costs a recompile."""
 
@@ -92,7 +102,7 @@ class KernelCache:
         return repr((_VERSIONS, context.codegen().magic_tuple(), described))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        start_runtime(context)
         with contextlib.suppress(Exception):
             if kept := code_cache.load(self._identity(signature, context)):
                 parts = pickle.loads(kept)  # noqa: S301 - the user's own machine code, which is about to be run

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic, register_jitable
 
-from bayes_gform.kernel_cache import KernelCache
+from bayes_gform.kernel_cache import KernelCache, start_runtime
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -29,7 +29,7 @@ def _compiler(**options: Any) -> Decorator:
 
 def load_compiler() -> None:
     """What the first call of any kernel would load."""
-    numba.core.registry.cpu_target.target_context.refresh()
+    start_runtime(numba.core.registry.cpu_target.target_context)
 
 
 def cfunc(signature: Any, **options: Any) -> Decorator:

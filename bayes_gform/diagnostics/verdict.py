@@ -42,6 +42,18 @@ def beyond_chance(comparisons: int) -> float:
     return NormalDist().inv_cdf(1 - FALSE_ALARMS / 2 / max(comparisons, 1))
 
 
+def beyond_students_limit(errors: np.ndarray, df: np.ndarray, comparisons: int) -> np.ndarray:
+    """Which of so many gaps, in standard errors, are beyond chance."""
+    # The limit lies between the normal's and Wallace's (1959) bound. Mostly that settles it, without loading SciPy.
+    least = beyond_chance(comparisons)
+    most = np.sqrt(df * np.expm1(least**2 / (df - 0.5)))
+    if not np.any((errors > least) & (errors <= most)):
+        return errors > most
+    from scipy.special import stdtrit
+
+    return errors > stdtrit(df, 1 - FALSE_ALARMS / 2 / max(comparisons, 1))
+
+
 def interval_reach(level: float) -> float:
     """Half the width of a normal interval, in standard errors."""
     return NormalDist().inv_cdf((1 + level) / 2)

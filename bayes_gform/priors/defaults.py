@@ -1,5 +1,6 @@
 """The scale of the default prior on each term, which no unit, origin, label or reference level may change."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -46,11 +47,15 @@ class Design:
         self._near_copies = np.zeros((len(nodes), len(nodes)), dtype=bool)
         self._dependent = np.zeros(len(nodes), dtype=bool)
 
+    @functools.cached_property
+    def _spaced_rows(self) -> np.ndarray:
+        return np.searchsorted(np.cumsum(self.shares)[:-1], np.linspace(0, 1, 203)[1:-1])
+
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """From the means, where some term can carry those."""
         if not self.spans_constant or not values.size:
             return values
-        return (values - (values @ self.shares)[:, None]) * (np.ptp(values, axis=1) > 0)[:, None]
+        return (values - (values @ self.shares)[:, None]) * varies(values)[:, None]
 
     def covariance(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((len(values), len(values)))
@@ -61,8 +66,8 @@ class Design:
             rows = slice(start, start + _ROWS_AT_ONCE)
             deviations = values[:, rows] - means[:, None]
             total += (deviations * self.shares[rows]) @ deviations.T
-        varies = (np.ptp(values, axis=1) > 0) | (not self.spans_constant)
-        return total * np.outer(varies, varies)
+        counts = varies(values) | (not self.spans_constant)
+        return total * np.outer(counts, counts)
 
     def find_dependence(self) -> None:
         covariance = self.covariance(self.columns)
@@ -163,8 +168,16 @@ class Design:
 
     def _precision_of_numbers(self, values: np.ndarray) -> np.ndarray:
         root = np.linalg.inv(orthonormaliser(self.covariance(values))[0])
-        typical = _typical_departure(values[0], self.shares) / INDICATOR_SCALE
+        typical = _typical_departure(values[0], self.shares, self._spaced_rows) / INDICATOR_SCALE
         return root.T @ root * max(1 / SLOPE_SCALE, typical / root[0, 0]) ** 2
+
+
+def varies(values: np.ndarray) -> np.ndarray:
+    """Which rows are not constant. A few of their values nearly always show it."""
+    found = np.ptp(values[:, :: 1 + values.shape[1] // 500], axis=1) > 0
+    for row in np.flatnonzero(~found):
+        found[row] = np.ptp(values[row]) > 0
+    return found
 
 
 def _range_of_two_values(values: np.ndarray) -> float | None:
@@ -174,15 +187,14 @@ def _range_of_two_values(values: np.ndarray) -> float | None:
     return float(high - low) if np.all((values == low) | (values == high)) else None
 
 
-def _typical_departure(values: np.ndarray, shares: np.ndarray) -> float:
+def _typical_departure(values: np.ndarray, shares: np.ndarray, spaced_rows: np.ndarray) -> float:
     """Where most rows share one value, as with a dose that few get, how far the others lie from it; or else 0.
 
     Such a variable is nearly a rare indicator, and a prior for each standard deviation would be far too wide.
     """
     if not len(values):
         return 0.0
-    sample = values[np.searchsorted(np.cumsum(shares)[:-1], np.linspace(0, 1, 203)[1:-1])]
-    distinct, counts = np.unique(sample, return_counts=True)
+    distinct, counts = np.unique(values[spaced_rows], return_counts=True)
     away = values - distinct[counts.argmax()]
     share = shares @ (away != 0)
     return math.sqrt(shares @ away**2 / share) if 0 < share < 0.5 else 0.0

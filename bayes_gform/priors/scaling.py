@@ -13,7 +13,7 @@ from bayes_gform.formulas.nodes import Node
 from bayes_gform.formulas.terms import Term
 from bayes_gform.priors.block_prior import INTERCEPT_SD
 from bayes_gform.priors.builder import PriorBuilder
-from bayes_gform.priors.defaults import Design
+from bayes_gform.priors.defaults import Design, varies
 from bayes_gform.priors.orthogonal import orthonormaliser
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.priors.products import is_indicator
@@ -85,7 +85,7 @@ class _Scaling:
         self.has_intercept = predictor.terms[0].kind == "intercept"
         self.centred = self.has_intercept and (self.stated[0] is None or self.stated[0].kind in ("flat", "scaled"))
         self.constants = np.arange(int(self.centred)) if self.has_intercept else self._whole_category(raw)
-        self.constant = np.ptp(raw, axis=1) == 0 if raw.size else np.zeros(len(raw), dtype=bool)
+        self.constant = ~varies(raw) if raw.size else np.zeros(len(raw), dtype=bool)
         self.constant[0] &= not self.has_intercept
         nodes, spans_constant = [column.node for column in predictor.columns], self.has_intercept or len(self.constants)
         self.design = Design(nodes, raw, shares, factors, self.is_default, bool(spans_constant))

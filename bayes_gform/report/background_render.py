@@ -6,7 +6,6 @@ same fault and can explain it.
 
 import contextlib
 import io
-import os
 import pickle
 import subprocess
 import sys
@@ -14,11 +13,12 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
+from bayes_gform.parallel.helper import helper
+
 if TYPE_CHECKING:
     from bayes_gform.results.record import Record
 
 REPORT_FILE, RISK_FILE = "report.html", "risk.png"
-_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from bayes_gform.report.background_render import serve; serve()"
 
 
 def draw(record: "Record") -> dict[str, bytes]:
@@ -55,29 +55,12 @@ class BackgroundRenderer:
 
 @contextlib.contextmanager
 def engaged(has_spare_core: bool) -> Iterator[BackgroundRenderer]:
-    process = None
-    if has_spare_core:
-        with contextlib.suppress(OSError):
-            process = subprocess.Popen(
-                [sys.executable, "-c", _PROGRAM, *sys.path],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            )
-    try:
+    with helper(__name__, is_wanted=has_spare_core) as process:
         yield BackgroundRenderer(process)
-    finally:
-        if process is not None:
-            process.kill()
-            process.wait()
 
 
-def serve() -> None:
+def serve(_: str) -> None:
     """The second process. If the first dies, the pipe closes, and that ends this one."""
-    import gc
-
-    gc.disable()
     answer, sys.stdout = sys.stdout.buffer, sys.stderr
     from bayes_gform.report import figures, markup
 
@@ -85,4 +68,3 @@ def serve() -> None:
     markup.rehearse()
     answer.write(pickle.dumps(draw(pickle.load(sys.stdin.buffer))))  # noqa: S301 - from the parent
     answer.flush()
-    os._exit(0)

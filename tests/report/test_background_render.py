@@ -2,6 +2,7 @@
 
 import pytest
 
+from bayes_gform.parallel import helper
 from bayes_gform.report import background_render
 
 
@@ -23,7 +24,7 @@ def test_it_draws_the_same_files(bootstrapped, drawn_here, monkeypatch):
 
 @pytest.mark.parametrize("program", ["raise SystemExit(1)", "import sys; sys.stdout.buffer.write(b'\\x80\\x04\\x95')"])
 def test_the_first_process_draws_them_if_it_dies(bootstrapped, drawn_here, monkeypatch, program):
-    monkeypatch.setattr(background_render, "_PROGRAM", program)
+    monkeypatch.setattr(helper, "_PROGRAM", program)
     assert drawn_in_background(bootstrapped._record) == drawn_here
 
 

@@ -6,6 +6,7 @@ import io
 import lzma
 import re
 import zipfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -109,6 +110,9 @@ def _unpack(content: bytes, request: Request) -> bytes:
                     raise too_large
                 return _with_forward_slashes(archive) or content
             stream = archive.open(_member(archive, request))
+        elif (whole := _gunzipped_at_once(content, allowed)) is not None:
+            content = whole
+            continue
         elif opener := next((opener for start, opener in _STREAMS.items() if re.match(start, content)), None):
             stream = opener(io.BytesIO(content))
         else:
@@ -121,6 +125,15 @@ def _unpack(content: bytes, request: Request) -> bytes:
                 pieces.append(piece)
         content = b"".join(pieces)
     raise DataError(f"There are archives within archives in {request.source}. Unpack it yourself.")
+
+
+def _gunzipped_at_once(content: bytes, allowed: int) -> bytes | None:
+    """A short cut for one whole gzip stream, which leaves the interpreter to the thread that is loading libraries."""
+    if not content.startswith(b"\x1f\x8b"):
+        return None
+    stream = zlib.decompressobj(wbits=31)
+    whole = stream.decompress(content, allowed)
+    return whole if stream.eof and not stream.unused_data else None
 
 
 def _part_name(name: str) -> str:

@@ -36,6 +36,8 @@ class Text:
         codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
         if pa.types.is_integer(array.dictionary.type) and not array.dictionary.null_count:
             return cls(codes, array.dictionary.cast(pa.string()).to_pylist(), declared)
+        if pa.types.is_string(array.dictionary.type) and not array.dictionary.null_count:
+            return cls(codes, array.dictionary.to_numpy(zero_copy_only=False).tolist(), declared)
         return cls(codes, [spell(word) for word in array.dictionary.to_pylist()], declared)
 
     @classmethod

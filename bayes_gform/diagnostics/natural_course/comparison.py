@@ -7,7 +7,7 @@ from bayes_gform.diagnostics.natural_course.observed import Curve, Key, Observed
 from bayes_gform.diagnostics.natural_course.recorded import as_recorded
 from bayes_gform.diagnostics.natural_course.unmodelled_dropout import shifts_from_leaving, unmodelled_exits
 from bayes_gform.diagnostics.predictions import central_coefficients
-from bayes_gform.diagnostics.verdict import FALSE_ALARMS, Verdict, interval_reach, spaced
+from bayes_gform.diagnostics.verdict import Verdict, beyond_students_limit, interval_reach, spaced
 from bayes_gform.errors import first_few
 from bayes_gform.families.categorical import Levelled
 from bayes_gform.families.counts import Poisson
@@ -148,11 +148,9 @@ def _model_is_more_efficient(problem: Problem, key: Key) -> bool:
 
 def _judge(table: pd.DataFrame, difference: pd.Series) -> pd.Series:
     """Where a difference is both beyond chance and large enough to matter."""
-    from scipy.special import stdtrit
-
     # Student's limit, for the few people who may be left at risk, or the few clusters.
-    limit = stdtrit(np.maximum(table["size"], 1), 1 - FALSE_ALARMS / 2 / max(table["error"].notna().sum(), 1))
-    return (difference.abs() > table["error"] * limit) & (difference.abs() > table["tolerance"])
+    errors, df = (difference.abs() / table["error"]).to_numpy(), np.maximum(table["size"].to_numpy(), 1)
+    return beyond_students_limit(errors, df, table["error"].notna().sum()) & (difference.abs() > table["tolerance"])
 
 
 def _verdict(table: pd.DataFrame, source: DrawSource, shown: np.ndarray, may_flag: bool) -> Verdict:

@@ -54,6 +54,7 @@ class RareValues:
         self.family = next((family for family in problem.families if family.name == name), None)
         self._sources = list(problem.families) if self.family is None else [self.family]
         self._limits: dict[tuple[Node, ...], float] = {}
+        self._holds = functools.cache(problem.cohort.history.holds)
 
     def test(self, value: Node, natural: Node) -> Node:
         family = self.family
@@ -110,8 +111,8 @@ class RareValues:
     def _limit(self, happens: Node, *among: Node) -> float:
         """From its rate on the first of these sets of rows on which it ever happens."""
         if (key := (happens, *among)) not in self._limits:
-            history = self.problem.cohort.history
-            counts = ((history.holds(rows & happens).sum(), history.holds(rows).sum()) for rows in among)
+            it_happens = self._holds(happens)
+            counts = ((np.count_nonzero(rows & it_happens), np.count_nonzero(rows)) for rows in map(self._holds, among))
             rate = next((hits / rows for hits, rows in counts if hits), 1)
             self._limits[key] = min(RARE, _BELOW_ORDINARY * rate)
         return self._limits[key]
