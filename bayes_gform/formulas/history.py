@@ -11,6 +11,31 @@ from bayes_gform.formulas.history_functions.base import Recurrence
 from bayes_gform.formulas.nodes import ELEMENTWISE, PREBASELINE, Node, walk
 from bayes_gform.formulas.recursion import itself, own_nodes, unlagged
 
+Step = tuple[Node, Sequence[Node], list[Node]]
+"""A node to compute, its inputs, and those of them that nothing later needs."""
+
+
+@functools.lru_cache(maxsize=256)
+def _schedule(roots: tuple[Node, ...], given: frozenset[Node]) -> list[tuple[Node, list[Step], bool]]:
+    """Each root, the steps that lead to it, and whether nothing later needs it. A sampler asks for the same again."""
+
+    def inputs(node: Node) -> Sequence[Node]:
+        return () if node in given or node.op == "recursion" else node.args
+
+    uses = Counter([*roots, *(arg for node in walk(roots, inputs) for arg in inputs(node))])
+
+    def is_last_use(node: Node) -> bool:
+        uses[node] -= 1
+        return not uses[node]
+
+    schedule, done = [], set(given)
+    for root in roots:
+        new = [node for node in walk([root], lambda node: () if node in done else inputs(node)) if node not in done]
+        steps = [(node, inputs(node), [arg for arg in inputs(node) if is_last_use(arg)]) for node in new]
+        schedule.append((root, steps, is_last_use(root)))
+        done.update(new)
+    return schedule
+
 
 class History:
     """Columns sorted by person and then time, with no gaps.
@@ -46,6 +71,10 @@ class History:
         return np.diff(self.person, prepend=-1) != 0
 
     @functools.cached_property
+    def _first_rows(self) -> np.ndarray:
+        return np.flatnonzero(self.starts_person)
+
+    @functools.cached_property
     def rows_by_step(self) -> list[np.ndarray]:
         order = np.argsort(self.step, kind="stable")
         return np.split(order, np.searchsorted(self.step[order], np.arange(self.step.max() + 1)))[1:]
@@ -66,28 +95,16 @@ class History:
 
     def values(self, roots: Sequence[Node]) -> Iterator[np.ndarray]:
         """Each root on every row. Shared work is done once, and dropped after its last use."""
-        remembered = dict(self._remembered)
-
-        def inputs(node: Node) -> Sequence[Node]:
-            return () if node in remembered or node.op == "recursion" else node.args
-
-        uses = Counter([*roots, *(arg for node in walk(roots, inputs) for arg in inputs(node))])
-        known: dict[Node, np.ndarray] = {}
-
-        def use(node: Node) -> np.ndarray:
-            uses[node] -= 1
-            return known[node] if uses[node] else known.pop(node)
-
-        for root in roots:
-            for node in list(walk([root], lambda node: () if node in known else inputs(node))):
-                if node in remembered:
-                    known[node] = remembered[node]
-                elif node not in known:
-                    with np.errstate(all="ignore"):
-                        known[node] = self._compute(node, [use(arg) for arg in inputs(node)])
+        known = dict(self._remembered)
+        for root, steps, is_spent in _schedule(tuple(roots), frozenset(known)):
+            with np.errstate(all="ignore"):
+                for node, inputs, spent in steps:
+                    known[node] = self._compute(node, [known[arg] for arg in inputs])
                     if node.op in RECURRENCES or node.op == "recursion":
                         self._remembered[node] = known[node]
-            yield np.broadcast_to(use(root), len(self))
+                    for arg in spent:
+                        del known[arg]
+            yield np.broadcast_to(known.pop(root) if is_spent else known[root], len(self))
 
     def _compute(self, node: Node, args: list[np.ndarray]) -> np.ndarray:
         if node.op in ELEMENTWISE:
@@ -96,7 +113,7 @@ class History:
             return self._running(RECURRENCES[node.op], args, node.value == PREBASELINE)
         match node.op:
             case "lag":
-                return np.where(self.starts_person, args[1], np.roll(np.broadcast_to(args[0], len(self)), 1))
+                return self._lagged(*(np.broadcast_to(arg, len(self)) for arg in args))
             case "baseline":
                 return np.broadcast_to(args[0], len(self))[self.baseline_rows][self.person]
             case "const":
@@ -112,6 +129,12 @@ class History:
             case "by_step":
                 return np.asarray(node.value)[np.maximum(self.step, 0)]
         raise NotImplementedError(f"{node.op} exists only in the simulation")
+
+    def _lagged(self, values: np.ndarray, fills: np.ndarray) -> np.ndarray:
+        lagged = np.empty(len(self))
+        lagged[1:] = values[:-1]
+        lagged[self._first_rows] = fills[self._first_rows]
+        return lagged
 
     def _running(self, function: Recurrence, args: list[np.ndarray], prebaseline: bool) -> np.ndarray:
         # Interval by interval, as the simulator does it, so that both round alike and nothing crosses between people.

@@ -5,6 +5,7 @@ one definition. All values are floats: NaN is missing, and a text label is a cod
 """
 
 import functools
+import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -117,7 +118,7 @@ FIRST = Node("first")
 
 def _any_missing(*operands: Any) -> bool:
     """A minimum finds NaN in one pass, with no array of its own."""
-    return any(np.isnan(np.min(each, initial=0)) for each in operands)
+    return any(math.isnan(np.minimum.reduce(each, None, initial=0) if np.ndim(each) else each) for each in operands)
 
 
 def _unless_missing(truth: Any, a: Any, b: Any) -> Any:
@@ -149,7 +150,10 @@ def _or(a: Any, b: Any) -> Any:
 
 def _hinge(x: Any, knot: Any, power: int) -> Any:
     past = np.maximum(x - knot, 0.0)
-    return past * past if power == 2 else past * past * past
+    raised = past * past
+    if power == 3:
+        raised *= past
+    return raised
 
 
 def _rounded_off(operate: Callable[..., Any]) -> Callable[[Any, Any], Any]:

@@ -50,23 +50,27 @@ def _fit_one_set(
 def _fit_sets(
     problem: Problem, regressions: Sequence[Regression], sampling: Sampling, workers: Workers, progress: bool
 ) -> Posterior:
-    draws, sets, scalings = math.ceil(sampling.draws / problem.sets), [], dict[tuple[str, int], Scaling]()
+    draws, order = math.ceil(sampling.draws / problem.sets), list(range(problem.sets))
+    sets, scalings = dict[int, Posterior](), dict[tuple[str, int], Scaling]()
     if problem.imputation:
         # The sets are many, so one short chain for each is enough.
         each = replace(sampling, chains=1, draws=sampling.chains * draws, at_least=_FROM_ONE_CHAIN)
-        with bar("Imputing", problem.sets - 1, progress) as advance:
-            problem.imputation.draw_all(workers.local_jobs, advance)
-        for own in Workers(workers.local_jobs).map(first_scalings, problem.cohort, regressions):
+        # Imputing holds the interpreter and sampling does not, so one set is drawn while another is fitted.
+        order = problem.imputation.order_for(workers.local_jobs)
+        scaled = regressions if sampling.sampler == "fused" else []
+        for own in Workers(workers.local_jobs).map(first_scalings, problem.cohort, scaled):
             scalings |= own
     else:
         judged = min(max(sampling.chains * sampling.draws / 2, _FEWEST_TO_JUDGE), _MOST_TO_JUDGE)
         each = replace(sampling, draws=draws, at_least=math.ceil(judged / sampling.chains))
     with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
         shared = problem, regressions, each, scalings
-        for posterior in workers.map(_fit_one_set, shared, range(problem.sets), holds_interpreter=True):
-            sets.append(posterior)
+        for posterior, index in zip(
+            workers.map(_fit_one_set, shared, order, holds_interpreter=True), order, strict=True
+        ):
+            sets[index] = posterior
             advance(1)
-    return pool(sets, sampling.shape[0] if problem.imputation else None)
+    return pool([sets[index] for index in range(problem.sets)], sampling.shape[0] if problem.imputation else None)
 
 
 def _fit_only_set(

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from bayes_gform.inference.augmentation.chain import Chain, without_state
 from bayes_gform.inference.augmentation.shifting import shifted
 from bayes_gform.inference.binding import bind_models
 from bayes_gform.parallel.workers import Workers, generator
-from bayes_gform.progress import Advance, silently
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.warning_codes import coded
 
@@ -24,11 +24,20 @@ _LONGEST_SPACING = 10
 _FORGETTING = 4
 
 
+@dataclass
+class _Branch:
+    """The sets that one chain gives in turn, and that chain with its random stream while it is under way."""
+
+    indices: list[int]
+    running: tuple[Chain, np.random.Generator] | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
 class JointImputation:
     """The models are bound on ``start``, which is filled with recorded values alone.
 
     So knots, levels and the limits of simulated values are those of the data, and no draw can move them. The first set
-    is drawn at once, and the others when one is first asked for. Only their imputed cells are kept.
+    is drawn at once, and each of the others when it is asked for. Only their imputed cells are kept.
     """
 
     def __init__(self, study: StudySpec, given: Cohort, seed: int) -> None:
@@ -52,15 +61,14 @@ class JointImputation:
             for name, column in given.history.columns.items()
             if name in self.unknowns.names or not np.array_equal(column, self.start.history.columns[name], True)
         }
-        self._drawn, self._lock = [self._imputed_cells(chain, 0)], threading.Lock()
+        self._drawn, self._jobs = {0: self._imputed_cells(chain, 0)}, 1
+        shares = (each.tolist() for each in np.array_split(np.arange(1, self.sets), _CHAINS) if len(each))
+        self._branches = [_Branch(indices) for indices in shares]
 
     def __getstate__(self) -> dict[str, Any]:
         """Or each worker would run the whole chain for itself."""
-        self.draw_all()
-        return vars(self) | {"_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        list(Workers(self._jobs).map(JointImputation._cells_of, self, [each.indices[-1] for each in self._branches]))
+        return vars(self) | {"_branches": []}
 
     def chain(self, counts: np.ndarray | None = None) -> Chain:
         """As it was after the warm-up, with each person so many times."""
@@ -70,27 +78,36 @@ class JointImputation:
         cohort = chain.cohort(shifted(chain, self._shifts, generator(self._seed, "shift", index)))
         return {name: cohort.history.columns[name][cells] for name, cells in self._cells.items()}
 
-    def draw_all(self, jobs: int = 1, advance: Advance = silently) -> None:
-        def run(_: None, indices: list[int]) -> list[dict[str, np.ndarray]]:
-            chain, rng, sets = self.chain(), generator(self._seed, "imputed sets", indices[0]), []
-            for index in indices:
-                chain.advance(self._spacing, rng)
-                sets.append(self._imputed_cells(chain, index))
-                advance(1)
-            return sets
+    def order_for(self, jobs: int) -> list[int]:
+        """An order of the sets in which so many threads seldom wait for the same chain."""
+        self._jobs, runs = jobs, [each.indices for each in self._branches]
+        turns = (itertools.zip_longest(*runs[start : start + jobs]) for start in range(0, len(runs), jobs))
+        return [0, *(index for some in turns for turn in some for index in turn if index is not None)]
 
-        with self._lock:
-            if len(self._drawn) < self.sets:
-                shares = [each.tolist() for each in np.array_split(np.arange(1, self.sets), _CHAINS) if len(each)]
-                runs = Workers(jobs).map(run, None, shares)
-                self._drawn = [*self._drawn, *itertools.chain(*runs)]
+    def _cells_of(self, index: int) -> dict[str, np.ndarray]:
+        for branch in (each for each in self._branches if index in each.indices and index not in self._drawn):
+            with branch.lock:
+                while index not in self._drawn:
+                    self._draw_next(branch)
+        return self._drawn[index]
+
+    def _draw_next(self, branch: _Branch) -> None:
+        # A chain that is interrupted between sets must not be gone on with, or the seed would no longer fix them.
+        running, branch.running, first = branch.running, None, branch.indices[0]
+        chain, rng = running or (self.chain(), generator(self._seed, "imputed sets", first))
+        for index in branch.indices:
+            if running is None or index not in self._drawn:
+                chain.advance(self._spacing, rng)
+            if index not in self._drawn:
+                self._drawn[index] = self._imputed_cells(chain, index)
+                break
+        branch.running = (chain, rng) if index < branch.indices[-1] else None
 
     def completed(self, index: int) -> Cohort:
-        if index:
-            self.draw_all()
+        drawn = self._cells_of(index)
         columns = {name: self._given.history.columns[name].copy() for name in self._cells}
         for name, cells in self._cells.items():
-            columns[name][cells] = self._drawn[index][name]
+            columns[name][cells] = drawn[name]
         return self._given.with_columns(columns)
 
     def for_replicate(self, counts: np.ndarray, sets: int, rng: np.random.Generator) -> Iterator[Cohort]:

@@ -1,5 +1,6 @@
 """Turns lowered graphs into instructions for the machine."""
 
+import functools
 import hashlib
 import math
 from collections import Counter, defaultdict
@@ -79,6 +80,7 @@ def _compared(nodes: Sequence[Node], updates: Mapping[Node, tuple[Node, Node]]) 
 class _Assembler:
     def __init__(self, lowering: Lowering, tallies: list[Tally], widths: Mapping[str, int]) -> None:
         self.lowering, self.widths = lowering, widths
+        self._by_interval = functools.cache(lowering.clock.value)
         counts: Counter[str] = Counter()
         self.slots = {}
         for tally in tallies:
@@ -214,7 +216,7 @@ class _Assembler:
             if atom is not ONE:
                 self.atoms.append(self.register[atom])
             for column, weight in its_uses:
-                factors = self.lowering.clock.value(weight)[used_in]
+                factors = self._by_interval(weight)[used_in]
                 term = start if atom is ONE else len(self.atoms) - 1
                 self.terms.append((used_in[factors != 0], term, offset + column, factors[factors != 0]))
         return start, len(self.atoms) - start
