@@ -101,7 +101,7 @@ class Binary(Family):
     def over_chance_of_zero(self, before: Node) -> Node:
         """``before``, divided by the probability of a 0 where the model applies."""
         if self.link is None and self.model.learner is None:
-            return Node("survive", (before, self.checked(self.eta), self.model_rows.applies))
+            return Node("over_survival", (before, self.checked(self.eta), self.model_rows.applies))
         return before / where(self.model_rows.applies, 1 - self.probability(), 1)
 
     def draw(self) -> Node:

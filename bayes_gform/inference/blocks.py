@@ -12,6 +12,7 @@ from bayes_gform.errors import DataError
 from bayes_gform.families.latent.joined import Joined
 from bayes_gform.families.likelihood import Objective, Rows
 from bayes_gform.families.regression import Regression
+from bayes_gform.inference.mode import Mode
 from bayes_gform.inference.sandwich.adjustment import AdjustedObjective, Adjustment
 from bayes_gform.priors.block_prior import BlockPrior
 from bayes_gform.priors.builder import PriorBuilder
@@ -27,6 +28,7 @@ class Block:
 
     ``source`` lists the cohort's rows, ``merged_into`` says where each went, and ``person`` whose it is.
     ``source_weights`` are their sampling weights, and ``adjustment`` brings the likelihood's curvature to the sandwich.
+    ``near`` is the posterior mode of a block like this one, from which to search for its own.
     """
 
     regression: Regression
@@ -41,6 +43,7 @@ class Block:
     person: np.ndarray
     source_weights: np.ndarray | float = 1.0
     adjustment: Adjustment | None = None
+    near: Mode | None = None
 
     @property
     def name(self) -> str:
@@ -110,12 +113,15 @@ class Scaling:
     shift: np.ndarray
     slices: Sequence[slice]
     merges: bool
+    mode: Mode | None
 
     @classmethod
-    def of(cls, block: Block) -> "Scaling":
-        return cls(
-            block.prior, block.to_own, block.shift, block.rows.slices, len(block.rows.weights) < len(block.source)
-        )
+    def of(cls, block: Block, mode: Mode | None = None) -> "Scaling":
+        merges = len(block.rows.weights) < len(block.source)
+        return cls(block.prior, block.to_own, block.shift, block.rows.slices, merges, mode)
+
+    def own(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.to_own @ coefficients + self.shift
 
     def rows(self, raw: np.ndarray, offsets: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> Rows:
         designs = tuple(self.to_own[part, part].T @ raw[part] for part in self.slices)
@@ -178,9 +184,8 @@ def _block(
     whose = source, merged_into, person, source_weights
     if scaling is not None:
         rows = scaling.rows(values[:size], offsets, responses.copy(), weights)
-        return Block(
-            regression, stratum, rows, scaling.prior, scaling.to_own, scaling.shift, np.zeros(size, bool), *whose
-        )
+        scaled = scaling.prior, scaling.to_own, scaling.shift, np.zeros(size, bool)
+        return Block(regression, stratum, rows, *scaled, *whose, near=scaling.mode)
     information = max(len(source), 1.0)
     if regression.likelihood.can_separate and len(source):
         share = float((responses[0] > 0) @ weights) / weights.sum()

@@ -1,5 +1,6 @@
 """Fits a study's regressions to each complete set, and pools the draws."""
 
+import functools
 import gc
 import importlib
 import math
@@ -11,6 +12,7 @@ from bayes_gform.families.latent.joined import Joined
 from bayes_gform.families.regression import Regression
 from bayes_gform.inference.blocks import Scaling, Scalings, build_blocks
 from bayes_gform.inference.identification import redundant
+from bayes_gform.inference.points import find_point
 from bayes_gform.inference.posterior import Posterior, fit_set, merge, pool
 from bayes_gform.inference.problem import Problem
 from bayes_gform.inference.samplers import POINT_METHODS, Sampling
@@ -26,14 +28,16 @@ _FROM_ONE_CHAIN = 100
 _MOST_ROWS_SIDE_BY_SIDE = 2_000_000
 
 
-def first_scalings(cohort: Cohort, regression: Regression) -> Scalings:
+def first_scalings(cohort: Cohort, regression: Regression, method: str) -> Scalings:
     """The first imputed set's serve the others, which saves time and gives them all one prior.
 
     Not where a column adds nothing, since in another set it might.
     """
     blocks = () if isinstance(regression, Joined) else build_blocks(regression, cohort)
     usable = (block for block in blocks if len(block.source) and not (block.constant | redundant(block)).any())
-    return {(regression.name, block.stratum): Scaling.of(block) for block in usable}
+    has_mode = method not in ("mle", "prior")
+    scalings = ((block, Scaling.of(block, find_point(block, method).mode if has_mode else None)) for block in usable)
+    return {(regression.name, block.stratum): scaling for block, scaling in scalings}
 
 
 def _fit_one_set(
@@ -58,7 +62,8 @@ def _fit_sets(
         # Imputing holds the interpreter and sampling does not, so one set is drawn while another is fitted.
         order = problem.imputation.order_for(workers.local_jobs)
         scaled = regressions if sampling.sampler == "fused" else []
-        for own in Workers(workers.local_jobs).map(first_scalings, problem.cohort, scaled):
+        of_first_set = functools.partial(first_scalings, method=sampling.method)
+        for own in Workers(workers.local_jobs).map(of_first_set, problem.cohort, scaled):
             scalings |= own
     else:
         judged = min(max(sampling.chains * sampling.draws / 2, _FEWEST_TO_JUDGE), _MOST_TO_JUDGE)
@@ -85,9 +90,6 @@ def _fit_only_set(
             gc.collect()
         return fit_set(some, problem.cohort, sampling, problem.seed, 0, cores, advance)
 
-    if sampling.method not in POINT_METHODS:
-        # Two threads that import SciPy's packages in different orders can block each other.
-        importlib.import_module("scipy.stats")
     tasks = [[each] for each in regressions] if Units.of(problem.cohort) is None else [regressions]
     return merge(list(Workers(1 if is_large else cores).map(fitted, None, tasks)))
 
@@ -100,6 +102,9 @@ def fit_problem(
     regressions: Sequence[Regression] | None = None,
 ) -> Posterior:
     regressions = problem.regressions if regressions is None else regressions
+    if sampling.method not in POINT_METHODS:
+        # Two threads that import SciPy's packages in different orders can block each other.
+        importlib.import_module("scipy.stats")
     if problem.sets > 1:
         return _fit_sets(problem, regressions, sampling, workers, progress)
     if sampling.sampler != "fused":

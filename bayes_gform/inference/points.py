@@ -47,7 +47,10 @@ def find_point(block: Block, method: str) -> Point:
         redundant = identification.redundant(block)
         dropped = redundant & prior.flat
         findings = identification.redundancy_findings(block, redundant, dropped)
-        mode = find_mode(block.objective, prior, np.where(dropped, 0, prior.centre()), ~dropped & ~prior.assumed)
+        near = None if method == "mle" else block.near
+        start, scales = (prior.centre(), None) if near is None else (near.x, near.log_scales)
+        start = np.where(dropped, 0, np.where(prior.assumed, prior.centre(), start))
+        mode = find_mode(block.objective, prior, start, ~dropped & ~prior.assumed, scales)
         findings += _separation(block, mode, prior, redundant, method)
     if method not in ("map", "mle") and prior.assumed.any():
         mode = find_mode(block.objective, prior, mode.x, ~dropped, mode.log_scales)

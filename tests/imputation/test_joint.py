@@ -1,5 +1,7 @@
 """Imputation from the study's own models, as a user meets it."""
 
+from dataclasses import replace
+
 import arviz
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from bayes_gform.cohort.checks import rule_faults
 from bayes_gform.cohort.model_rows import build_model_rows
 from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.fitting import first_scalings
+from bayes_gform.inference.points import find_point
 from tests.cohorts import DATA, PLAIN, QUIET, effect, followed, followed_study, incomplete, incomplete_study, one_row
 from tests.imputation.holed import deleted, generated_with_gaps, imputing, long, problem_of
 
@@ -232,11 +235,13 @@ def test_the_first_sets_scaling_gives_another_set_the_likelihood_that_its_own_wo
     problem, compared = problem_of(*generated_with_gaps(seed)), 0
     other = problem.completed(1)
     for regression in problem.regressions:
-        scalings = first_scalings(problem.cohort, regression)
+        scalings = first_scalings(problem.cohort, regression, "map")
         compared += len(scalings)
         for own, lent in zip(build_blocks(regression, other), build_blocks(regression, other, scalings), strict=True):
             x = np.random.default_rng(seed).normal(0, 0.2, own.size)
             by_own = own.log_likelihoods(x)[own.merged_into]
             by_lent = lent.log_likelihoods(lent.standardised(own.own_scale(x)))[lent.merged_into]
             assert by_lent == pytest.approx(by_own, abs=1e-7)
+            from_near, afresh = (find_point(each, "map") for each in (lent, replace(lent, near=None)))
+            assert from_near.coefficients == pytest.approx(afresh.coefficients, abs=0.02)
     assert compared >= 3

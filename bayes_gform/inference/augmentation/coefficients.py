@@ -59,7 +59,7 @@ class Stratum:
     """One block's state. Its scaling, its learned scales and its sampling design's effect are those of ``block``."""
 
     def __init__(self, block: Block, weights: np.ndarray | None, before: "Stratum | None") -> None:
-        self.scaling, self.to_own, self.shift = Scaling.of(block), block.to_own, block.shift
+        self.scaling = Scaling.of(block)
         self.unit = float(np.mean(block.source_weights)) if len(block.source) else 1.0
         self.unit /= 1.0 if weights is None else float(np.mean(weights[block.person] if len(block.source) else weights))
         self.stretch = None if block.adjustment is None else np.linalg.inv(block.adjustment.matrix)
@@ -79,7 +79,7 @@ class Stratum:
 
     @property
     def own_mode(self) -> np.ndarray:
-        return self.to_own @ self.prior.constrain(self.mode) + self.shift
+        return self.scaling.own(self.prior.constrain(self.mode))
 
     @property
     def own(self) -> np.ndarray:
@@ -87,7 +87,7 @@ class Stratum:
         if self.stretch is not None:
             centre = self.prior.constrain(self.mode)
             x = centre + self.stretch @ (x - centre)
-        return self.to_own @ x + self.shift
+        return self.scaling.own(x)
 
     def update(self, objective: Objective, rng: np.random.Generator | None) -> None:
         mode = find_mode(objective, self.prior, self.mode, np.ones(len(self.mode), dtype=bool), tolerance=0.1)
@@ -154,7 +154,8 @@ class CoefficientChain:
 
     def distance(self, difference: np.ndarray) -> float:
         """The root mean square of a difference between modes, in standard errors of the complete data."""
-        moves = [np.linalg.solve(stratum.to_own, each) for stratum, each in zip(self._strata, difference, strict=True)]
+        pairs = zip(self._strata, difference, strict=True)
+        moves = [np.linalg.solve(stratum.scaling.to_own, each) for stratum, each in pairs]
         squares = (move @ stratum.information @ move for stratum, move in zip(self._strata, moves, strict=True))
         return float(np.sqrt(abs(sum(squares)) / difference.size))
 

@@ -82,7 +82,7 @@ class JointImputation:
         """An order of the sets in which so many threads seldom wait for the same chain."""
         self._jobs, runs = jobs, [each.indices for each in self._branches]
         turns = (itertools.zip_longest(*runs[start : start + jobs]) for start in range(0, len(runs), jobs))
-        return [0, *(index for some in turns for turn in some for index in turn if index is not None)]
+        return [*(index for some in turns for turn in some for index in turn if index is not None), 0]
 
     def _cells_of(self, index: int) -> dict[str, np.ndarray]:
         for branch in (each for each in self._branches if index in each.indices and index not in self._drawn):

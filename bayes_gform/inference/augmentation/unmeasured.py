@@ -51,7 +51,7 @@ class JoinedChain(CoefficientChain):
         """Gives the columns of what the variables now add to each model."""
         (stratum,), block = self._strata, self._block(cohort)
         # The new block has standardised its columns afresh, and the chain keeps its own coordinates.
-        to_new = Adjustment(np.zeros(block.size), np.linalg.solve(block.to_own, stratum.to_own))
+        to_new = Adjustment(np.zeros(block.size), np.linalg.solve(block.to_own, stratum.scaling.to_own))
         block.summed_out.settle(to_new(stratum.prior.constrain(stratum.mode)))
         with np.errstate(all="ignore"):
             stratum.update(_WithKnownCurvature(block.summed_out, to_new, self._information), rng if draws else None)

@@ -70,10 +70,9 @@ def log_density(is_logistic: bool, is_shrunk: bool) -> Any:
         table, position = numba.carray(address, (_ROWS, 4), np.int64), numba.carray(position_in, (np.int64(size),))
         priors, matrix, vector = _priors(table), _matrix(table[_MAP]), _vector(table[_MAP + 1])
         if is_shrunk:
-            members, incidence = _indices(table[_MAP + 2]), _matrix(table[_MAP + 3])
-            floor, centre = _vector(table[_MAP + 4]), _vector(table[_MAP + 5])
-            kept = numba.carray(_pointer(table[_MAP + 6, 0]), (table[_MAP + 6, 1],), np.bool_)
-            x, state = transport.forward(matrix, vector, members, incidence, floor, centre, kept, position)
+            rest, linear, incidence = _matrix(table[_MAP + 2]), _vector(table[_MAP + 3]), _matrix(table[_MAP + 4])
+            floor, centre = _vector(table[_MAP + 5]), _vector(table[_MAP + 6])
+            x, state = transport.forward(matrix, vector, rest, linear, incidence, floor, centre, position)
         else:
             x = transport.shift(vector, matrix, position)
         first, second = table[_LIKELIHOOD], table[_LIKELIHOOD + 1]
@@ -86,7 +85,7 @@ def log_density(is_logistic: bool, is_shrunk: bool) -> Any:
         if is_shrunk:
             df, widths = _vector(table[_MAP + 7]), _vector(table[_MAP + 8])
             value, gradient = transport.backward(
-                value, by_x, x, state, priors, df, widths, members, incidence, floor, centre, kept, position
+                value, by_x, x, state, priors, matrix, df, widths, incidence, floor, centre, position
             )
         else:
             value, gradient = transport.pull_back(value, by_x, x, priors, matrix)
@@ -131,9 +130,9 @@ def table_for(whitened: Whitened) -> ArrayTable:
     if prior.shrinkage is None:
         mapping: tuple[np.ndarray, ...] = whitened.inverse_root, whitened.mode.x
     else:
-        mapping = *whitened.quadratic, *whitened.scales, whitened.kept, prior.shrinkage.df, prior.shrinkage.widths
+        mapping = *whitened.split, *whitened.scales, prior.shrinkage.df, prior.shrinkage.widths
     arrays = tuple(map(np.ascontiguousarray, (*likelihood.arrays, *whitened.priors, *mapping)))
-    types_read: dict[int, type] = {_PRIOR + 2: np.int64, _MAP + 1: np.int64, _MAP + 5: bool}
+    types_read: dict[int, type] = {_PRIOR + 2: np.int64}
     types_read[0] = np.float32 if likelihood.kernel is _KERNELS[0] else np.float64
     arrays = tuple(each.astype(types_read.get(place, np.float64), copy=False) for place, each in enumerate(arrays))
     rows = np.zeros((_ROWS, 4), dtype=np.int64)

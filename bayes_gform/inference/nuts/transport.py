@@ -1,8 +1,9 @@
 """The changes of variables behind ``Whitened``, with their gradients, compiled.
 
-With learned scales the whitening follows the scales. Given them, the coefficients are nearly normal with precision
-A = H + D and mean m = inv(A) c, where D holds the learned precisions. So x = m + U u, with U U' = inv(A), leaves u
-nearly standard normal whatever the scales are: there is no funnel, whether the data are weak or strong.
+With learned scales the whitening follows the scales. Given them, the shrunk coefficients are nearly normal with
+precision A = H + D and mean m = inv(A) c, where D holds the learned precisions. So m + U u, with U U' = inv(A), leaves
+u nearly standard normal whatever the scales are: there is no funnel, whether the data are weak or strong. Given the
+shrunk coefficients, the others do not depend on the scales, so one fixed matrix whitens them: the ``spreading``.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from bayes_gform.vectormath import summing_kernel, summing_subroutine
 
 Array = np.ndarray
-State = tuple[Array, Array, Array, float]
+State = tuple[Array, Array, Array, Array, float]
 Priors = tuple[Array, Array, Array, Array, Array, Array]
 """The normal priors' means and precisions, and then ``HeavyTails.arrays``."""
 
@@ -92,72 +93,63 @@ def _inverse_root(matrix: Array) -> tuple[Array, float]:
 
 @summing_kernel
 def forward(
+    spreading: Array,
+    offset: Array,
     rest: Array,
     linear: Array,
-    members: Array,
     incidence: Array,
     floor: Array,
     centre: Array,
-    kept: Array,
     position: Array,
 ) -> tuple[Array, State]:
-    width = len(linear)
+    width, count = spreading.shape[1], len(linear)
     learned, whole = _times(incidence, centre + position[width:]), rest.copy()
-    for index in range(len(members)):
-        learned[index] = np.exp(min(-2 * learned[index], 200.0)) + floor[index]
-        whole[members[index], members[index]] += learned[index]
+    for j in range(count):
+        learned[j] = np.exp(min(-2 * learned[j], 200.0)) + floor[j]
+        whole[j, j] += learned[j]
     inverse_root, log_determinant = _inverse_root(whole)
     mean = _times(inverse_root, _transposed_times(inverse_root, linear))
-    moved, x, place = shift(mean, inverse_root, position[:width]), np.zeros(len(kept)), 0
-    for j in range(len(kept)):
-        if kept[j]:
-            x[j] = moved[place]
-            place += 1
-    return x, (inverse_root, mean, learned, log_determinant)
+    shrunk, both = shift(mean, inverse_root, position[:count]), position[:width].copy()
+    for j in range(count):
+        both[j] = shrunk[j]
+    return shift(offset, spreading, both), (inverse_root, mean, shrunk, learned, log_determinant)
 
 
 @summing_kernel
 def backward(
     value: float,
-    full_gradient: Array,
-    full_x: Array,
+    by_x: Array,
+    x: Array,
     state: State,
     priors: Priors,
+    spreading: Array,
     df: Array,
     widths: Array,
-    members: Array,
     incidence: Array,
     floor: Array,
     centre: Array,
-    kept: Array,
     position: Array,
 ) -> tuple[float, Array]:
     """Add the priors and the Jacobian, and give the gradient by position."""
-    inverse_root, mean, learned, log_determinant = state
-    width = len(mean)
-    value += log_determinant + _add_priors(full_gradient, full_x, priors)
-    gradient, x, place = np.empty(width), np.empty(width), 0
-    for j in range(len(kept)):
-        if kept[j]:
-            gradient[place], x[place] = full_gradient[j], full_x[j]
-            place += 1
-    for index in range(len(members)):
-        j = members[index]
-        value += 0.5 * (np.log(learned[index]) - learned[index] * x[j] ** 2)
-        gradient[j] -= learned[index] * x[j]
-    by_u, by_log_sd = _transposed_times(inverse_root, gradient), np.empty(len(members))
-    for index in range(len(members)):
-        j, through_root, running, variance = members[index], 0.0, 0.0, 0.0
-        for i in range(j, width):
+    inverse_root, mean, shrunk, learned, log_determinant = state
+    value, gradient = pull_back(value + log_determinant, by_x, x, priors, spreading)
+    width, count = len(gradient), len(mean)
+    for j in range(count):
+        value += 0.5 * (np.log(learned[j]) - learned[j] * shrunk[j] ** 2)
+        gradient[j] -= learned[j] * shrunk[j]
+    by_u, by_log_sd = _transposed_times(inverse_root, gradient), np.empty(count)
+    for j in range(count):
+        through_root, running, variance = 0.0, 0.0, 0.0
+        for i in range(j, count):
             entry = inverse_root[j, i]
             through_root += position[i] * entry * (running + 0.5 * entry * by_u[i])
             running += entry * by_u[i]
             variance += entry * entry
-        by_precision = 0.5 * (1 / learned[index] - x[j] ** 2 - variance) - running * mean[j] - through_root
-        by_log_sd[index] = -2 * (learned[index] - floor[index]) * by_precision
+        by_precision = 0.5 * (1 / learned[j] - shrunk[j] ** 2 - variance) - running * mean[j] - through_root
+        by_log_sd[j] = -2 * (learned[j] - floor[j]) * by_precision
     by_scale, result = _transposed_times(incidence, by_log_sd), np.empty(len(position))
     for j in range(width):
-        result[j] = by_u[j]
+        result[j] = by_u[j] if j < count else gradient[j]
     for index in range(len(centre)):
         log_scale = centre[index] + position[width + index]
         ratio = np.exp(2 * log_scale) / (df[index] * widths[index] ** 2)

@@ -14,6 +14,21 @@ def _is_left_to_a_heavy_tail(block: Block, point: Point) -> bool:
     return any(point.prior.marginals or covered.intersection(each.terms or covered) for each in point.findings)
 
 
+def _split(rest: np.ndarray, linear: np.ndarray, shrunk: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Under the quadratic -x'Hx / 2 + c'x, integrate out the kept coefficients that are not shrunk.
+
+    Gives the matrix and offset that take the shrunk ones, followed by standard normal numbers, to all of x; and the H
+    and c that are left for the shrunk ones.
+    """
+    others = np.setdiff1d(np.flatnonzero(kept), shrunk)
+    inverse_root = np.linalg.inv(np.linalg.cholesky(positive_definite(rest[np.ix_(others, others)]))).T
+    cross, pull = inverse_root.T @ rest[np.ix_(others, shrunk)], inverse_root.T @ linear[others]
+    spreading, offset = np.zeros((len(kept), int(kept.sum()))), np.zeros(len(kept))
+    spreading[shrunk, np.arange(len(shrunk))] = 1
+    spreading[others], offset[others] = np.hstack([-inverse_root @ cross, inverse_root]), inverse_root @ pull
+    return spreading, offset, rest[np.ix_(shrunk, shrunk)] - cross.T @ cross, linear[shrunk] - cross.T @ pull
+
+
 class Whitened:
     """A block's exact posterior, after a change of variables chosen from the curvature at its mode.
 
@@ -39,10 +54,8 @@ class Whitened:
         self.size = self.width + len(point.mode.log_scales)
         self.inverse_root = np.ascontiguousarray(np.linalg.inv(root).T[:, self.kept])
         if (shrinkage := self.prior.shrinkage) is not None:
-            rest, linear = without_shrinkage(point.mode, shrinkage)
-            self.quadratic = np.ascontiguousarray(rest[np.ix_(self.kept, self.kept)]), linear[self.kept]
-            members = (np.cumsum(self.kept) - 1)[shrinkage.members]
-            self.scales = members, np.ascontiguousarray(shrinkage.incidence), shrinkage.floor, point.mode.log_scales
+            self.split = _split(*without_shrinkage(point.mode, shrinkage), shrinkage.members, self.kept)
+            self.scales = np.ascontiguousarray(shrinkage.incidence), shrinkage.floor, point.mode.log_scales
 
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         prior = self.prior
@@ -50,10 +63,10 @@ class Whitened:
             x = transport.shift(self.mode.x, self.inverse_root, position)
             value, gradient = self.likelihood(x)
             return transport.pull_back(value, gradient, x, self.priors, self.inverse_root)
-        x, state = transport.forward(*self.quadratic, *self.scales, self.kept, position)
+        x, state = transport.forward(*self.split, *self.scales, position)
         value, gradient = self.likelihood(x)
-        top = self.priors, prior.shrinkage.df, prior.shrinkage.widths
-        return transport.backward(value, gradient, x, state, *top, *self.scales, self.kept, position)
+        top = self.priors, self.split[0], prior.shrinkage.df, prior.shrinkage.widths
+        return transport.backward(value, gradient, x, state, *top, *self.scales, position)
 
     def roughness(self) -> float:
         """How far the gradient strays from a standard normal's, relatively, at the worst of some points in the tails.
@@ -75,5 +88,5 @@ class Whitened:
         if self.prior.shrinkage is None:
             return self.mode.x + positions @ self.inverse_root.T, log_scales
         flat = np.ascontiguousarray(positions).reshape(-1, self.size)
-        x = [transport.forward(*self.quadratic, *self.scales, self.kept, position)[0] for position in flat]
+        x = [transport.forward(*self.split, *self.scales, position)[0] for position in flat]
         return np.reshape(x, (*positions.shape[:-1], -1)), log_scales

@@ -28,7 +28,7 @@ _LENGTHS = {
     Op.UNIFORM: 25,
     Op.EXP: 20,
     Op.EXPIT: 22,
-    Op.SURVIVE: 22,
+    Op.OVER_SURVIVAL: 22,
     Op.SMOOTH_LOG: 30,
     Op.HINGE3: 4,
     Op.HINGE2: 3,

@@ -38,7 +38,7 @@ class Op(IntEnum):
     HINGE2 = auto()
     HINGE3 = auto()
     EXPIT = auto()
-    SURVIVE = auto()
+    OVER_SURVIVAL = auto()
     LINEAR = auto()
     COPY = auto()
     TIMED = auto()

@@ -165,7 +165,7 @@ class Lowering:
         if op == "where" and (condition := self.lower(args[0], phase)).op == "const":
             # The branch not taken is never lowered, which is how a regime leaves unneeded draws out.
             return self.lower(where(condition, *args[1:]), phase)
-        if op in ("checked", "survive") and self.lower(args[2], phase) is ZERO:
+        if op in ("checked", "over_survival") and self.lower(args[2], phase) is ZERO:
             return self.lower(args[0], phase)
         lowered = [self.lower(arg, phase) for arg in args]
         if op == "checked":

@@ -49,7 +49,7 @@ FORMULAS: Mapping[Op, Callable[..., Vector]] = {
     Op.HINGE2: lambda a, knot: (past := _past(a, knot)) * past,
     Op.HINGE3: lambda a, knot: (past := _past(a, knot)) * past * past,
     Op.EXPIT: lambda a: _one(a) / (exp(a * -1.0) + 1.0),
-    Op.SURVIVE: lambda x, log_odds, applies: x * (applies.equals(0.0).choose(0.0, exp(log_odds)) + 1.0),
+    Op.OVER_SURVIVAL: lambda x, log_odds, applies: x * (applies.equals(0.0).choose(0.0, exp(log_odds)) + 1.0),
 }
 _COMPARISONS = {Op.LT: Vector.__lt__, Op.LE: Vector.__le__, Op.EQ: Vector.equals}
 _OPERAND_COUNTS = {Op.TIMED: 0, Op.UNIFORM: 0, Op.NORMAL: 0, Op.MISSING: 1, Op.COPY: 1, Op.WHERE: 3} | {
