@@ -10,11 +10,11 @@ from benchmarks.replication import markdown
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         out, cache = ["--out", Path(scratch) / "out"], {"NUMBA_CACHE_DIR": str(Path(scratch) / "cache")}
-        brief = [*COMMAND, "run", "bone_marrow", "--draws", 25, *out]
+        brief = [*COMMAND, "run", "bone_marrow", "--draws", 25, "--simulations", 1000, *out]
         costs = {
             "`--help`": measure([*COMMAND, "--help"], repeats=5),
             "`check bone_marrow`": measure([*COMMAND, "check", "bone_marrow"], repeats=3),
-            "`run bone_marrow --draws 25`, the first after installing": measure(brief, cache),
+            "a brief `run bone_marrow`, the first after installing": measure(brief, cache),
             "the same, again": measure(brief, cache),
             "`run cause_specific --draws 50`": measure([*COMMAND, "run", "cause_specific", "--draws", 50, *out], cache),
             "`sensitivity` on the same": measure(

@@ -7,14 +7,14 @@ from bayes_gform.families.kernels.binary_kernels import values_at
 from bayes_gform.inference.nuts import transport
 from bayes_gform.parallel import helper
 from bayes_gform.simulation.compiler import machine
-from bayes_gform.simulation.hazard_ratio import hazard_ratios
+from bayes_gform.simulation.hazard_ratio import solve_rows
 from tests.small import small_study
 
 
 def test_it_compiles_the_very_code_that_a_run_calls():
     study, frame = small_study(people=100, intervals=2)
     study.fit(frame, method="laplace", draws=5, jobs=1, progress=False).simulate(simulations=1, checks=False, jobs=1)
-    kernels = [transport.shift, transport.pull_back, machine.run, machine.add_terms, hazard_ratios]
+    kernels = [transport.shift, transport.pull_back, machine.run, machine.add_terms, solve_rows]
     compiled = [list(each.signatures) for each in kernels]
     first_run.serve("nuts")
     assert [each.signatures for each in kernels] == compiled

@@ -180,10 +180,7 @@ class Simulator:
         from bayes_gform.simulation.hazard_ratio import hazard_ratios
 
         periods = np.array(list(self.timeline.periods.values()))
-        ratios = hazard_ratios(
-            *(each.reshape(-1, *each.shape[2:]) for each in (events, at_risk)), self.reference, periods
-        )
-        return Curves(values, ratios.reshape(*events.shape[:-1], len(periods)))
+        return Curves(values, hazard_ratios(events, at_risk, self.reference, periods))
 
     def estimates(
         self, runners: Sequence[Runner], draws: Sequence[Draw], paths: int, workers: Workers | None

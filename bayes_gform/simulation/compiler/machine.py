@@ -14,7 +14,7 @@ from bayes_gform.simulation.compiler import randomness
 from bayes_gform.simulation.compiler.instructions import LANES, Op
 from bayes_gform.simulation.compiler.randomness import mix, subkey
 from bayes_gform.simulation.quantiles import add_below, add_to_bins
-from bayes_gform.vectormath import bare_kernel, cfunc, kernel, reinterpret, subroutine
+from bayes_gform.vectormath import bare_kernel, cfunc, reinterpret, subroutine
 
 Array = np.ndarray
 FINISHED = -1
@@ -100,12 +100,8 @@ def _call(typing_context: Any, address: Any, arrays: Any) -> Any:
     return numba.void(address, arrays), generate
 
 
-@kernel
 def interval_keys(streams: Array, steps: int) -> Array:
-    keys = np.empty((steps, len(streams)), np.uint64)
-    for k, stream in np.ndindex(keys.shape):
-        keys[k, stream] = subkey(streams[stream], k)
-    return keys
+    return subkey(streams, np.arange(steps)[:, None])  # type: ignore[arg-type, no-any-return]
 
 
 @bare_kernel
