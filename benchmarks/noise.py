@@ -27,6 +27,8 @@ from benchmarks.replication import markdown
 
 ENDS = 0.025, 0.975
 TAIL = 0.07
+FINE_BINS = 2**16
+"""Two regimes' quantiles can lie only a few of the usual bins apart."""
 BRUTE_NOISE = 0.03
 """The share of the posterior's variance that brute force may add. That widens its own intervals by 1.5%."""
 
@@ -117,6 +119,8 @@ def compare_tails(
     regime = int((mcse / (own.std(axis=0) + 1e-300)).max(axis=0).argmax())
     pair = [(*simulator.strategies, *simulator.mediations)[each] for each in (simulator.reference, regime)]
     source = dataclasses.replace(source, simulator=Simulator(simulator.problem, pair, pair[0].name))
+    for runner in (each for number in set(source.set_of_draw.tolist()) for each in source.simulator.runners(number)):
+        runner.bins = FINE_BINS
     own, count = own[..., regime], int(TAIL * len(source))
     ranked = np.argsort(own, axis=0)
     rows = np.unique([ranked[:count], ranked[-count:]])

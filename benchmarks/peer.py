@@ -17,6 +17,7 @@ from benchmarks.speed_studies import COMPETING, HIV, SharedStudy, competing_coho
 
 PEER = ("pygformula==1.1.8", "pandas<3")
 REPLICATES, PEER_REPLICATES = 500, 10
+SHORT_RUNS = 9
 
 
 def peer_python(folder: Path) -> Path:
@@ -34,7 +35,7 @@ def run_peer(python: Path, study: SharedStudy, data: Path, **options: Any) -> tu
     return cost, ", ".join(f"{risk:.3f}" for risk in found["risks"])
 
 
-def run_own(study: SharedStudy, data: Path, out: Path, *options: object, repeats: int = 3) -> tuple[Cost, str]:
+def run_own(study: SharedStudy, data: Path, out: Path, *options: object, repeats: int = 1) -> tuple[Cost, str]:
     path = study.write(out.with_suffix(".toml"), data)
     cost = measure([*COMMAND, "run", path, "--out", out, "--quiet", *options], repeats=repeats)
     table = pd.read_csv(out / "estimates.csv")
@@ -64,12 +65,16 @@ def main() -> None:
             hiv_cohort().to_csv(hiv := scratch / "hiv.csv.gz", index=False)
         if competing is None:
             competing_cohort().to_csv(competing := scratch / "competing.csv", index=False)
-        run_own(COMPETING, competing, out, "--draws", 50, repeats=1)  # Warms the caches of compiled code.
+        run_own(COMPETING, competing, out, "--draws", 50)  # Warms the caches of compiled code.
 
+        # A short run meets one moment of a shared machine, so it is repeated on both sides of the long one.
+        brief = HIV, hiv, out, "--method", "mle", "--simulations", 5000
+        points = [run_own(*brief) for _ in range(SHORT_RUNS // 2 + 1)]
         peer = run_peer(python, HIV, hiv)
-        rows = [compared("HIV, whole posterior", run_own(HIV, hiv, out, repeats=1), peer, peer[0].seconds)]
+        points += [run_own(*brief) for _ in range(SHORT_RUNS // 2)]
+        rows = [compared("HIV, whole posterior", run_own(HIV, hiv, out), peer, peer[0].seconds)]
         least_size = pd.read_csv(out / "coefficients.csv")["ess_bulk"].min()
-        own = run_own(HIV, hiv, out, "--method", "mle", "--simulations", 5000)
+        own = sorted(points, key=lambda each: each[0].seconds)[SHORT_RUNS // 2]
         rows.append(compared("HIV, point estimate", own, peer, peer[0].seconds))
 
         print(machine(), markdown(rows), f"The posterior's least bulk ESS is {least_size:.0f}.", sep="\n\n", flush=True)
@@ -78,7 +83,7 @@ def main() -> None:
         point = run_peer(python, COMPETING, competing, parallel=True, ncores=cores)
         peer = run_peer(python, COMPETING, competing, parallel=True, ncores=cores, nsamples=PEER_REPLICATES)
         scaled = point[0].seconds + (peer[0].seconds - point[0].seconds) * REPLICATES / PEER_REPLICATES
-        own = run_own(COMPETING, competing, out, "--method", "mle", "--bootstrap", REPLICATES)
+        own = run_own(COMPETING, competing, out, "--method", "mle", "--bootstrap", REPLICATES, repeats=3)
     print("", markdown([compared(f"competing events, {REPLICATES} replicates", own, peer, scaled)]), sep="\n")
     print(f"pygformula ran {PEER_REPLICATES} replicates on {cores} cores, and their time is scaled up.")
 

@@ -1,7 +1,13 @@
+import gc
 import os
 
-from hypothesis import HealthCheck, settings
+# The workers have a core each, and idle threads of linear algebra would spin on the other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+# With PyMC, JAX and Dask loaded, each full sweep takes a third of a second.
+gc.set_threshold(100_000)
+
+from hypothesis import HealthCheck, settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
-os.environ.setdefault("MPLBACKEND", "Agg")

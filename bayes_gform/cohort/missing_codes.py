@@ -42,7 +42,7 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
         if not all(column in frame and frame[column].dtype.kind == "f" for column in columns):
             continue
         values = np.concatenate([frame[column].to_numpy()[kept] for column in columns])
-        if not uses.takes_as_number(name) or not pd.Series(values).isin([*_HIGH, *_LOW]).any():
+        if not uses.takes_as_number(name) or not _has_customary(values):
             continue
         codes = suspected_codes(values, np.tile(people, len(columns)), is_time=name in uses.times)
         others = values[~np.isin(values, codes) & ~np.isnan(values)]
@@ -61,10 +61,13 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
     return (coded("missing-code", message),)
 
 
+def _has_customary(values: np.ndarray) -> bool:
+    return bool(pd.Series(values[(values >= _HIGH.min()) | (values <= _LOW.max())]).isin([*_HIGH, *_LOW]).any())
+
+
 def suspected_codes(values: np.ndarray, people: np.ndarray, is_time: bool = False) -> list[float]:
     """The customary codes that several people have, and that lie far beyond the other values."""
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    everyone = len(pd.unique(people))
     found: list[float] = []
     # The low side is mirrored, so that on both sides the codes lie above the rest.
     for sign, customary, opposite in [(1, _HIGH, _LOW[1:]), (-1, _LOW, _HIGH[2:])]:
@@ -76,7 +79,7 @@ def suspected_codes(values: np.ndarray, people: np.ndarray, is_time: bool = Fals
             coded_cells, strays = times[at:][is_code[at:]].sum(), times[at:][~is_code[at:]].sum()
             if at < 2 or strays > min(coded_cells / 2, 0.005 * times.sum()):
                 continue
-            holders = len(pd.unique(people[np.isin(values, codes)]))
+            holders, everyone = (len(pd.unique(each)) for each in (people[np.isin(values, codes)], people))
             is_frequent = holders >= (max(5, 0.01 * everyone) if np.isin(codes, [-1, 8, 9]).all() else 3)
             if is_time:
                 # Follow-up often closes on one day, which may be long after the last event.

@@ -49,6 +49,7 @@ class History:
         self.person = person
         self.step = step
         self._remembered: dict[Node, np.ndarray] = {}
+        self._truths: dict[Node, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.person)
@@ -83,8 +84,10 @@ class History:
         return next(self.values([node]))
 
     def holds(self, condition: Node) -> np.ndarray:
-        """Where a condition is true, and not missing."""
-        return np.abs(self.value(condition)) > 0
+        """Where a condition is true, and not missing. Every stage asks for each model's rows, so they are kept."""
+        if (bits := self._truths.get(condition)) is None:
+            bits = self._truths[condition] = np.packbits(np.abs(self.value(condition)) > 0)
+        return np.unpackbits(bits, count=len(self)).view(bool)
 
     def matrix(self, nodes: Sequence[Node], rows: np.ndarray) -> np.ndarray:
         """The nodes' values on some rows, as an array of nodes by rows."""

@@ -19,7 +19,7 @@ SLOPE_SCALE = 1.0
 _ROUNDING = 1e-12
 # Above this correlation, a column is taken for a power or a product that was computed before the data came to us.
 _NEAR_COPY = 0.95
-_ROWS_AT_ONCE = 8192
+_NUMBERS_AT_ONCE = 65_536
 
 
 class Design:
@@ -46,6 +46,13 @@ class Design:
         self._sizes = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, shares))
         self._near_copies = np.zeros((len(nodes), len(nodes)), dtype=bool)
         self._dependent = np.zeros(len(nodes), dtype=bool)
+        self._is_centred = False
+
+    def centre(self, is_constant: np.ndarray) -> None:
+        """Let the first column, the intercept, carry the others' means."""
+        means = np.where(is_constant, self.columns[:, 0], self.columns @ self.shares)
+        self.columns[1:] -= means[1:, None]
+        self.to_own[0, 1:], self._is_centred = -means[1:], True
 
     @functools.cached_property
     def _spaced_rows(self) -> np.ndarray:
@@ -62,8 +69,8 @@ class Design:
         if not values.size:
             return total
         means = values @ self.shares * self.spans_constant
-        for start in range(0, len(self.shares), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
+        for start in range(0, len(self.shares), step := max(_NUMBERS_AT_ONCE // len(values), 4096)):
+            rows = slice(start, start + step)
             deviations = values[:, rows] - means[:, None]
             total += (deviations * self.shares[rows]) @ deviations.T
         counts = varies(values) | (not self.spans_constant)
@@ -80,7 +87,11 @@ class Design:
         self._near_copies = may_be_lower & (np.abs(covariance) > _NEAR_COPY * np.outer(deviations, deviations))
 
     def transform(self, part: slice, matrix: np.ndarray) -> None:
-        self.columns[part], self.to_own[:, part] = matrix.T @ self.columns[part], self.to_own[:, part] @ matrix
+        self.to_own[:, part] = self.to_own[:, part] @ matrix
+        if len(matrix) == 1:
+            self.columns[part] *= matrix
+        else:
+            self.columns[part] = matrix.T @ self.columns[part]
 
     def subtract(self, index: int, others: np.ndarray, amounts: np.ndarray) -> None:
         self.columns[index] -= amounts @ self.columns[others]
@@ -94,7 +105,7 @@ class Design:
             lower |= self._near_copies[index] & has_no_higher_degree
         if len(others := np.flatnonzero(lower & self.absorbing)):
             self.subtract(index, others, self._regression(self.columns[[index]], others)[0])
-        if len(constants) and self.columns.size:
+        if len(constants) and self.columns.size and (len(others) or not self._is_centred):
             heights = self.columns[constants].max(axis=1)
             self.subtract(index, constants, self.columns[index] @ self.shares / np.where(heights > 0, heights, 1))
         if len(others):
@@ -195,6 +206,6 @@ def _typical_departure(values: np.ndarray, shares: np.ndarray, spaced_rows: np.n
     if not len(values):
         return 0.0
     distinct, counts = np.unique(values[spaced_rows], return_counts=True)
-    away = values - distinct[counts.argmax()]
-    share = shares @ (away != 0)
-    return math.sqrt(shares @ away**2 / share) if 0 < share < 0.5 else 0.0
+    usual = distinct[counts.argmax()]
+    share = shares @ (values != usual)
+    return math.sqrt(shares @ (values - usual) ** 2 / share) if 0 < share < 0.5 else 0.0

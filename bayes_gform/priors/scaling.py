@@ -102,9 +102,7 @@ class _Scaling:
     def run(self, unit_error: float) -> Standardised:
         design, predictor = self.design, self.predictor
         if self.centred and design.columns.size:
-            means = np.where(self.constant, design.columns[:, 0], design.columns @ design.shares)
-            design.columns[1:] -= means[1:, None]
-            design.to_own[0, 1:] = -means[1:]
+            design.centre(self.constant)
         if self.is_default.sum() - self.has_intercept > 1:
             design.find_dependence()
         # Lower terms first, so that a higher one is freed of columns that are already well conditioned.

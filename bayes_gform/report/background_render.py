@@ -6,6 +6,7 @@ same fault and can explain it.
 
 import contextlib
 import io
+import os
 import pickle
 import subprocess
 import sys
@@ -61,6 +62,9 @@ def engaged(has_spare_core: bool) -> Iterator[BackgroundRenderer]:
 
 def serve(_: str) -> None:
     """The second process. If the first dies, the pipe closes, and that ends this one."""
+    if hasattr(os, "nice"):
+        # Its loading is not urgent, and would take a core from reading the data.
+        os.nice(5)
     answer, sys.stdout = sys.stdout.buffer, sys.stderr
     from bayes_gform.report import figures, markup
 

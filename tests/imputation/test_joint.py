@@ -245,3 +245,18 @@ def test_the_first_sets_scaling_gives_another_set_the_likelihood_that_its_own_wo
             from_near, afresh = (find_point(each, "map") for each in (lent, replace(lent, near=None)))
             assert from_near.coefficients == pytest.approx(afresh.coefficients, abs=0.02)
     assert compared >= 3
+
+
+def test_the_sets_do_not_depend_on_the_order_of_asking_or_on_an_interruption(monkeypatch):
+    study, frame = generated_with_gaps(0)
+    study = study.replace(missing=study.missing.model_dump(exclude_defaults=True) | {"sets": 7})
+    in_turn, upset = problem_of(study, frame), problem_of(study, frame)
+    order = upset.imputation.order_for(2)
+    assert sorted(order) == list(range(7))
+    upset.completed(1)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(upset.imputation, "_imputed_cells", lambda *_: 1 / 0)
+        upset.completed(2)
+    found = {index: upset.completed(index).history.columns for index in reversed(order)}
+    for index in range(7):
+        np.testing.assert_equal(found[index], in_turn.completed(index).history.columns)

@@ -197,7 +197,10 @@ def test_the_model_is_the_density_that_the_blocks_sample(case):
     for values in np.random.default_rng(0).normal(0, 0.5, (3, size)):
         target = parameters_at(values)
         solution = root(
-            lambda position, target=target: parameters_of_blocks(position) - target, np.zeros(size), tol=1e-12
+            lambda position, target=target: parameters_of_blocks(position) - target,
+            np.zeros(size),
+            method="lm",
+            tol=1e-12,
         )
         assert np.abs(solution.fun).max() < 1e-8
         of_blocks = sum(

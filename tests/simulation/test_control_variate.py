@@ -192,6 +192,8 @@ def test_regimes_that_agree_differ_by_nothing():
     assert result._record.about["paths"] > 0 and "control_variate" in result._record.about
     risks = result.draws("death")
     assert np.array_equal(*(risks.sel(regime=name, time=[0, 1]) for name in ("late", "never")))
+    rows = result.contrasts([2]).query("variable == 'high' and regime == 'late' and contrast == 'difference'")
+    assert rows[["sd", "mcse"]].values.tolist() == [[0, 0]]
     # So little work is allowed here that the sliver, and it alone, is left too noisy.
     assert ["of 'sliver' imprecise" in each for each in result.warnings if "simulation-noise" in each] == [True]
 

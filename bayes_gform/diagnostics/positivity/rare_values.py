@@ -54,7 +54,6 @@ class RareValues:
         self.family = next((family for family in problem.families if family.name == name), None)
         self._sources = list(problem.families) if self.family is None else [self.family]
         self._limits: dict[tuple[Node, ...], float] = {}
-        self._holds = functools.cache(problem.cohort.history.holds)
 
     def test(self, value: Node, natural: Node) -> Node:
         family = self.family
@@ -111,8 +110,8 @@ class RareValues:
     def _limit(self, happens: Node, *among: Node) -> float:
         """From its rate on the first of these sets of rows on which it ever happens."""
         if (key := (happens, *among)) not in self._limits:
-            it_happens = self._holds(happens)
-            counts = ((np.count_nonzero(rows & it_happens), np.count_nonzero(rows)) for rows in map(self._holds, among))
+            holds = self.problem.cohort.history.holds
+            counts = ((np.count_nonzero(rows & holds(happens)), np.count_nonzero(rows)) for rows in map(holds, among))
             rate = next((hits / rows for hits, rows in counts if hits), 1)
             self._limits[key] = min(RARE, _BELOW_ORDINARY * rate)
         return self._limits[key]

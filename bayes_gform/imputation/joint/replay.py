@@ -52,6 +52,7 @@ class Replay(History):
     def put(self, columns: Mapping[str, np.ndarray]) -> None:
         self.columns.update(columns)
         self._remembered.clear()
+        self._truths.clear()
 
     def evaluate(self, nodes: Sequence[Node], known: dict[Node, np.ndarray]) -> None:
         """Add the nodes' values to those that are known, which must cover their other arguments."""

@@ -99,11 +99,13 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
     scales.move(curves, changes)
     bounds = np.array([np.fmin(simulated, anchored)[0], np.fmax(simulated, anchored)[1]])
     keep_possible(simulator, curves.values, bounds, anchor.centre.values)
-    removal.restore_ties(curves, [a & b for a, b in zip(tied, removal.ties(anchor.centre), strict=True)])
+    removal.restore_ties(curves, tied := [a & b for a, b in zip(tied, removal.ties(anchor.centre), strict=True)])
     for error, change, of_set in zip(errors, changes, of_sets, strict=True):
         spaced = change[np.linspace(0, len(source) - 1, removal.ERRORS).astype(int)]
         error += of_set + np.nan_to_num(spaced - change.mean(axis=0)) * np.sqrt(2 / units)[:, None]
     base, noise, centre_noise = _errors_left(scales, anchor, errors)
+    for each in (noise, centre_noise):
+        removal.restore_ties(each, tied)
     if units.min() < _UNITS_UNCHECKED:
         _check_against_plain(source, curves, noise, sample_paths, workers)
     about = {

@@ -264,3 +264,10 @@ def test_sas_formats_are_looked_up_in_a_catalog(name, read, tmp_path, monkeypatc
 def test_a_stray_byte_spoils_no_other_cell(read):
     table = read("id,x,y\n1,Zürich,a\n2,Zürich,".encode() + b"caf\xe9\n")
     assert (list(table.frame["x"]), list(table.frame["y"])) == (["Zürich"] * 2, ["a", "café"])
+
+
+def test_gzip_streams_end_to_end_are_all_read_and_one_cut_short_is_refused(read):
+    first, second = gzip.compress(b"id,x\n1,2\n"), gzip.compress(b"2,3\n")
+    assert read(first + second + bytes(8)).frame["x"].tolist() == [2, 3]
+    with pytest.raises(DataError, match="cut short"):
+        read(first[:-6])
