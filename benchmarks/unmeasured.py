@@ -1,8 +1,7 @@
 """Bias and coverage of the risk difference with an unmeasured confounder, on simulated cohorts; and what it costs."""
 
 import functools
-import time
-import warnings
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bayes_gform as bg
+from benchmarks.measuring import measure
 from benchmarks.replication import Row, final_risks, markdown, parser, replicate, with_error
 
 EFFECTS = {"x": 0.8, "a": 1.2, "death": 1.0}
@@ -104,25 +104,30 @@ def table(rows: pd.DataFrame) -> str:
     return f"{markdown(lines)}\n\nCoverage in all: {with_error(rows['covers'], 1)}"
 
 
+TIMED = {
+    "binary": World(0.3, 8),
+    "binary, a prior on one effect": World(0.3, 8, (("death", "normal(1, 0.2)"),)),
+    "normal": World(None, 8),
+}
+
+
+def whole_run(name: str, allows: bool, people: int) -> None:
+    """With the defaults: the fit, the simulation and the checks."""
+    frame = TIMED[name].cohort(np.random.default_rng(14), people)
+    TIMED[name].study(allows).fit(frame, progress=False).simulate(progress=False)
+
+
 def cost(people: int) -> str:
-    """Whole runs with the defaults: the fit, the simulation and the checks. A small run compiles the code first."""
+    """Whole processes. A small run compiles the code first."""
 
-    def seconds(world: World, allows: bool, size: int, **options: int) -> float:
-        frame, start = world.cohort(np.random.default_rng(14), size), time.process_time()
-        world.study(allows).fit(frame, jobs=1, progress=False, **options).simulate(jobs=1, progress=False)
-        return time.process_time() - start
+    def seconds(*arguments: object) -> float:
+        return measure([sys.executable, "-c", f"from benchmarks.unmeasured import *; whole_run{arguments}"]).seconds
 
-    worlds = {
-        "binary": World(0.3, 8),
-        "binary, a prior on one effect": World(0.3, 8, (("death", "normal(1, 0.2)"),)),
-        "normal": World(None, 8),
-    }
-    warnings.simplefilter("ignore", bg.GformWarning)
-    seconds(worlds["binary"], True, 1000, draws=20)
+    seconds("binary", True, 1000)
     lines = []
-    for name, world in worlds.items():
-        plain, allowing = (seconds(world, allows, people) for allows in (False, True))
-        figures = {"CPU seconds without it": plain, "with it": allowing, "ratio": allowing / plain}
+    for name in TIMED:
+        plain, allowing = (seconds(name, allows, people) for allows in (False, True))
+        figures = {"seconds without it": plain, "with it": allowing, "ratio": allowing / plain}
         lines.append({"unmeasured variable": name} | {key: f"{each:.1f}" for key, each in figures.items()})
     return markdown(lines)
 
