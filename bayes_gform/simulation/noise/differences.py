@@ -16,7 +16,7 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 
 # Lanes are run so many at a time, so a cell that has fewer paths takes as long.
 _STEP = 16
-_DRAWS_A_BATCH, _MOST_SHUFFLED = 10, 100
+_DRAWS_A_BATCH, _MOST_SHUFFLED, _PILOT_REPEATS = 10, 100, 4
 
 
 class UnsuitedError(Exception):
@@ -63,7 +63,7 @@ def sample(population: Population, effort: np.ndarray, paths: float, rng: np.ran
 class Differences:
     """On the linked scales, by draw: the ``changes`` from the posterior mean, and errors like theirs in ``noise``.
 
-    ``extremes`` are those of the plain values. In a pilot, ``own_noise`` has for each batch an error like that of
+    ``extremes`` are those of the plain values. In a pilot, ``own_noise`` has for each batch errors like that of
     the ``paths`` of the posterior mean, given its sample. ``log_errors`` are the sample's in its last log odds.
     """
 
@@ -102,10 +102,11 @@ class Differencing:
             own_noise = changes[:0]
             if purpose == "pilot":
                 # The centre counts each threshold as it is.
-                twice = [Draw(self.centre, part.weights, key ^ number) for number in (0, 1)]
+                repeats = [Draw(self.centre, part.weights, key ^ number) for number in range(_PILOT_REPEATS)]
                 counting = source.simulator.smoothed((), self.smoothed.smoothing_bins)
-                again, _ = self._pooled(counting.curves_of_each(runners, twice, 1))
-                own_noise = Curves(*(np.diff(each, axis=0) * 0.5**0.5 for each in again))
+                again, _ = self._pooled(counting.curves_of_each(runners, repeats, 1))
+                stretch = (_PILOT_REPEATS / (_PILOT_REPEATS - 1)) ** 0.5
+                own_noise = Curves(*((each - each.mean(axis=0)) * stretch for each in again))
         log_errors = gaps.values[:1, self.scales.is_risk, ..., -1]
         seen, plain = extremes(curves.values), source.simulator.plans[0].tallies
         # A smooth step overshoots, which the threshold itself cannot.

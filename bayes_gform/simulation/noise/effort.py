@@ -1,5 +1,7 @@
 """Who gets more paths. A regime that is like the reference for most people has its noise from the others alone."""
 
+import math
+
 import numpy as np
 
 from bayes_gform.parallel.workers import Workers
@@ -37,7 +39,7 @@ def _outcomes(source: DrawSource, draw: Draw, regime: int, imputed_set: int, peo
 
 
 def effort_for(source: DrawSource, draw: Draw, regime: int, ratio: float, workers: Workers) -> np.ndarray:
-    """Each person's paths, as a multiple: about ``ratio`` where the regime parts from the reference, if few do."""
+    """Each person's paths, as a multiple: ``ratio`` or more where the regime parts from the reference, if few do."""
     everyone, is_parting = np.arange(len(draw.weights)), np.zeros(len(draw.weights), bool)
     draw, tasks = Draw(draw.coefficients, np.ones(_PEOPLE_A_RUN), draw.key), []
     for imputed_set in np.unique(source.set_of_draw).tolist():
@@ -50,4 +52,6 @@ def effort_for(source: DrawSource, draw: Draw, regime: int, ratio: float, worker
 
     for people in workers.map(parts, None, tasks):
         is_parting[people] = True
-    return np.where(is_parting & (is_parting.mean() <= _MOST_PARTING), min(round(ratio), _MOST_EFFORT), 1)
+    return np.where(
+        is_parting & (is_parting.mean() <= _MOST_PARTING), min(2 ** math.ceil(math.log2(ratio)), _MOST_EFFORT), 1
+    )

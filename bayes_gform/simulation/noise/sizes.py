@@ -18,8 +18,7 @@ USUAL_WORK = 3.5e10
 
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
 _NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.5, 0.002, 0.01
-# In a group, much of the variance is from the people's weights, which the pilot leaves out.
-_MOST_IN_A_GROUP = 0.8
+_SHARE_OF_GROUPS_SERVED = 0.99
 # The log odds of a sample's risk are biased by about the square of their error.
 _LARGEST_LOG_ERROR = 0.15
 _LEAST_PATHS, _USUAL_PATHS, _PILOT_BATCHES = 160, 384, 24
@@ -40,6 +39,15 @@ def headlines(simulator: Simulator, curves: Curves) -> np.ndarray:
 
 def mean_square(simulator: Simulator, errors: Curves) -> np.ndarray:
     return np.mean(headlines(simulator, errors) ** 2, axis=0)
+
+
+def _noisiest(needs: np.ndarray) -> float:
+    """From needs by estimate and group: the greatest of everyone's, or that of nearly all the groups'.
+
+    The greatest of the groups' many is mostly the pilot's own error, which would double the time under some seeds.
+    """
+    of_groups = needs[:, 1:][needs[:, 1:] > 0]
+    return max(needs[:, 0].max(), np.quantile(of_groups, _SHARE_OF_GROUPS_SERVED) if len(of_groups) else 0)
 
 
 @dataclass(frozen=True)
@@ -70,9 +78,8 @@ class _Pilot:
         return cls(of_a_draw, of_the_centre, log_errors * found.paths / _LARGEST_LOG_ERROR**2)
 
     def wanted(self, usual: float, most: float) -> float:
-        """Beyond the ``usual``, enough for every group if that can be had, or else for everyone."""
-        of_everyone = self.of_a_draw[:, 0].max() / _MOST_NOISE
-        enough = max(of_everyone, self.of_a_draw.max() / _MOST_IN_A_GROUP), of_everyone
+        """Beyond the ``usual``, enough for the groups if that can be had, or else for everyone."""
+        enough = _noisiest(self.of_a_draw) / _MOST_NOISE, self.of_a_draw[:, 0].max() / _MOST_NOISE
         aim = min(self.of_a_draw.max() / _NOISE_AIM, usual)
         return min(max(aim, next((each for each in enough if each <= most), 0), self.least), most)
 
