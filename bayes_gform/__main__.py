@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from bayes_gform.parallel.helper import start_quickly
+from bayes_gform.startup import start_quickly
 
 
 def main() -> int:

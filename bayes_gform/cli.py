@@ -1,5 +1,6 @@
 """The command line: a thin shell over the Python API. Each command imports what it needs, so that help is instant."""
 
+import contextlib
 import io
 import sys
 import warnings
@@ -171,12 +172,11 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
     has_spare_core = (options.jobs or usable_cores()) > 1
     # A posterior takes so long that a second saved is not worth a process kept waiting.
     is_short = options.method in ("map", "mle") and "matplotlib" not in sys.modules
-    with (
-        compiling_ahead(options.method, has_spare_core and "numba" not in sys.modules),
-        engaged(is_short and has_spare_core) as renderer,
-    ):
+    with contextlib.ExitStack() as helpers:
+        helpers.enter_context(compiling_ahead(options.method, has_spare_core and "numba" not in sys.modules))
         from bayes_gform.api.running import run_study, write_report
 
+        renderer = helpers.enter_context(engaged(is_short and has_spare_core))
         result = run_study(options.job(study), bootstrap, latent, paths, renderer)
         from bayes_gform.report import terminal
 

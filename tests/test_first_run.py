@@ -5,7 +5,6 @@ import subprocess
 from bayes_gform.api import first_run
 from bayes_gform.families.kernels.binary_kernels import values_at
 from bayes_gform.inference.nuts import transport
-from bayes_gform.parallel import helper
 from bayes_gform.simulation.compiler import machine
 from bayes_gform.simulation.hazard_ratio import solve_rows
 from tests.small import small_study
@@ -23,7 +22,7 @@ def test_it_compiles_the_very_code_that_a_run_calls():
 
 def test_it_is_started_until_a_run_has_finished_and_never_outlives_one(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(helper, "_PROGRAM", "import time; time.sleep(60)")
+    monkeypatch.setattr(first_run, "_PROGRAM", "import time; time.sleep(60)")
     started, start = [], subprocess.Popen
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1])
     for has_spare_core in (False, True, True):

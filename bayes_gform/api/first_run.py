@@ -4,22 +4,39 @@ It only fills the cache. Whatever it has not finished in time, the first process
 """
 
 import contextlib
+import subprocess
 import sys
 from collections.abc import Iterator
 
 from bayes_gform import code_cache
-from bayes_gform.parallel.helper import helper
 from bayes_gform.version import __version__
 
+_PROGRAM = f"""
+import sys
+method, *sys.path[:] = sys.argv[1:]
+from bayes_gform.startup import start_quickly
+from {__name__} import serve
+start_quickly(needs_dask=False)
+serve(method)
+"""
 _DONE = repr(("compiled ahead", __version__, sys.version, sys.prefix))
 
 
 @contextlib.contextmanager
 def compiling_ahead(method: str, has_spare_core: bool) -> Iterator[None]:
-    with helper(__name__, method, has_spare_core and code_cache.load(_DONE) is None) as process:
+    process = None
+    if has_spare_core and code_cache.load(_DONE) is None:
+        with contextlib.suppress(OSError):
+            silent = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            process = subprocess.Popen([sys.executable, "-c", _PROGRAM, method, *sys.path], **silent)  # type: ignore[call-overload]
+    try:
         yield
         if process is not None:
             code_cache.save(_DONE, b"")
+    finally:
+        if process is not None:
+            process.kill()
+            process.wait()
 
 
 def serve(method: str) -> None:

@@ -6,20 +6,22 @@ same fault and can explain it.
 
 import contextlib
 import io
+import multiprocessing
 import os
-import pickle
-import subprocess
+import signal
 import sys
+import threading
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
-
-from bayes_gform.parallel.helper import helper
 
 if TYPE_CHECKING:
     from bayes_gform.results.record import Record
 
 REPORT_FILE, RISK_FILE = "report.html", "risk.png"
+# A fork can hang on a lock that a library's own thread held.
+_SECONDS_TO_WAIT = 30
 
 
 def draw(record: "Record") -> dict[str, bytes]:
@@ -35,40 +37,57 @@ def draw(record: "Record") -> dict[str, bytes]:
 
 
 class BackgroundRenderer:
-    """Without a ``process`` it draws in this one."""
+    """Without a ``line`` to a second process it draws in this one."""
 
-    def __init__(self, process: "subprocess.Popen[bytes] | None" = None) -> None:
-        self._process = process
-        self._answer: Future[tuple[bytes, bytes]] | None = None
+    def __init__(self, line: Connection | None = None) -> None:
+        self._line, self._has_begun = line, False
 
     def begin(self, record: "Record") -> None:
-        if self._process is not None:
+        if self._line is not None:
+            # Saving the results must not wait until the second process is ready.
             messenger = ThreadPoolExecutor(1)
-            self._answer = messenger.submit(self._process.communicate, pickle.dumps(record))
+            messenger.submit(self._line.send, record)
             messenger.shutdown(wait=False)
+            self._has_begun = True
 
     def finish(self, record: "Record") -> dict[str, bytes]:
-        if self._process is not None and self._answer is not None and self._answer.exception() is None:
-            with contextlib.suppress(pickle.UnpicklingError, EOFError):
-                return dict(pickle.loads(self._answer.result()[0]))  # noqa: S301 - from this program's own child
+        if self._line is not None and self._has_begun:
+            with contextlib.suppress(OSError, EOFError):
+                if self._line.poll(_SECONDS_TO_WAIT):
+                    return dict(self._line.recv())
         return draw(record)
 
 
 @contextlib.contextmanager
 def engaged(has_spare_core: bool) -> Iterator[BackgroundRenderer]:
-    with helper(__name__, is_wanted=has_spare_core) as process:
-        yield BackgroundRenderer(process)
+    """The second process is a fork, so that it need not load the libraries again. Only one thread can fork safely."""
+    if not (has_spare_core and sys.platform == "linux" and threading.active_count() == 1):
+        yield BackgroundRenderer()
+        return
+    near, far = multiprocessing.Pipe()
+    process = multiprocessing.get_context("fork").Process(target=_serve, args=(far, near))
+    with far, contextlib.suppress(OSError):
+        process.start()
+    try:
+        yield BackgroundRenderer(near)
+    finally:
+        if process.pid is not None:
+            process.kill()
+            process.join()
+        near.close()
 
 
-def serve(_: str) -> None:
-    """The second process. If the first dies, the pipe closes, and that ends this one."""
-    if hasattr(os, "nice"):
+def _serve(line: Connection, other_end: Connection) -> None:
+    """The second process. If the first dies, the line closes, and that ends this one."""
+    try:
+        other_end.close()
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         # Its loading is not urgent, and would take a core from reading the data.
         os.nice(5)
-    answer, sys.stdout = sys.stdout.buffer, sys.stderr
-    from bayes_gform.report import figures, markup
+        from bayes_gform.report import figures, markup
 
-    figures.rehearse()
-    markup.rehearse()
-    answer.write(pickle.dumps(draw(pickle.load(sys.stdin.buffer))))  # noqa: S301 - from the parent
-    answer.flush()
+        figures.rehearse()
+        markup.rehearse()
+        line.send(draw(line.recv()))
+    finally:
+        os._exit(0)
