@@ -148,8 +148,8 @@ def test_the_few_in_whom_a_near_regime_differs_get_more_paths(monkeypatch):
     study, frame = small_study(people=600, intervals=3)
     source = source_of(about_the_mode(study.replace(regimes=regimes, reference="always"), frame))
     at_mean = Draw({key: each.mean(axis=0) for key, each in source.coefficients.items()}, np.ones(600), 0)
-    effort = effort_for(source, at_mean, 2, 6, ONE_CORE)
-    assert np.array_equal(effort, np.where(frame.query("t == 0")["x"] < 1.3, 1, 6))
+    effort = effort_for(source, at_mean, 2, 3, ONE_CORE)
+    assert np.array_equal(effort, np.where(frame.query("t == 0")["x"] < 1.3, 1, 4))
 
     def with_effort(differencing, workers):
         return replace(differencing, effort=effort), sizes.Sizes(256, 64)
