@@ -94,6 +94,7 @@ def test_a_thin_tail_is_refused_though_it_costs_few_draws():
 def test_a_poor_subsample_gives_way_to_all_the_rows(monkeypatch):
     monkeypatch.setattr(whitened_rows, "ERROR", 30)
     monkeypatch.setattr(whitened_rows, "_ROWS_A_COEFFICIENT", 1)
+    monkeypatch.setattr(whitened_rows, "_LEAST_SHARE", 0.001)
     block, sampled = subsampled("y ~ rcs(x, 4) + year", cohort(12_000, -7, seed=2))
     assert sampled.subsample is not None
     draws = sample_block(block, Sampling(draws=100), np.random.default_rng(0), 1, silently)
