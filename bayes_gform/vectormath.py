@@ -27,7 +27,7 @@ def _compiler(**options: Any) -> Decorator:
     return decorate
 
 
-def load_compiler() -> None:
+def load_runtime() -> None:
     """What the first call of any kernel would load."""
     start_runtime(numba.core.registry.cpu_target.target_context)
 

@@ -42,7 +42,7 @@ def _load_libraries() -> None:
     """Loading holds the interpreter, and reading a large file mostly does not."""
     from bayes_gform import vectormath
 
-    vectormath.load_compiler()
+    vectormath.load_runtime()
     importlib.import_module("h5netcdf")
 
 

@@ -58,19 +58,11 @@ def convergence_over_sets(draws: np.ndarray, sets: int) -> tuple[np.ndarray, np.
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank."""
     from scipy.special import ndtri
+    from scipy.stats import rankdata
 
-    values = chains.reshape(len(chains), -1)
-    order, count = np.argsort(values, axis=1), values.shape[1]
-    starts = np.flatnonzero(np.diff(np.take_along_axis(values, order, axis=1), prepend=np.nan) != 0)
-    ties = np.diff(starts, append=values.size)
-    # Ranks are whole or half numbers, so their scores are looked up.
-    table, scores = ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25)), np.empty(values.shape)
-    np.put_along_axis(
-        scores, order, np.repeat(table[2 * (starts % count) + ties - 1], ties).reshape(order.shape), axis=1
-    )
-    return scores.reshape(chains.shape)
+    ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
+    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(chains.shape)
 
 
 def _r_hat(chains: np.ndarray) -> np.ndarray:
