@@ -1,7 +1,7 @@
 """The fitted models, which any number of questions can then be put to."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,18 +9,16 @@ from typing import Any
 import pandas as pd
 
 from bayes_gform import compat
-from bayes_gform.api.arviz_groups import arviz_groups
 from bayes_gform.api.preparing import NO_POSTERIOR, warn
 from bayes_gform.api.result import Result
 from bayes_gform.api.sensitivity import SensitivityResult
-from bayes_gform.bootstrap.resampling import check_replicates, with_bootstrap
+from bayes_gform.bootstrap import check_replicates
 from bayes_gform.diagnostics.model_fit import predictive
 from bayes_gform.diagnostics.model_fit.log_likelihood import log_likelihood
 from bayes_gform.diagnostics.requested import validate_orders, with_requested_checks
 from bayes_gform.diagnostics.routine import with_checks
 from bayes_gform.diagnostics.sampler import sampler_warnings
 from bayes_gform.diagnostics.traps import trap_warnings
-from bayes_gform.diagnostics.weighting.row_weights import weight_frame
 from bayes_gform.errors import StudyError, suggest, whole_number
 from bayes_gform.inference.covariance import covariance_table
 from bayes_gform.inference.fitting import fit_problem
@@ -34,8 +32,8 @@ from bayes_gform.results import assembling, tables
 from bayes_gform.results.mediation import with_withheld_shares
 from bayes_gform.results.record import Record, without_people
 from bayes_gform.results.storage import write_record
-from bayes_gform.simulation.draws import DrawSource, check_size, simulate_point
-from bayes_gform.simulation.noise.control_variate import simulate_posterior
+from bayes_gform.simulation.choice import simulate_fit
+from bayes_gform.simulation.draws import DrawSource, check_size
 from bayes_gform.simulation.paths import path_frame
 from bayes_gform.simulation.reference import on_engine
 from bayes_gform.simulation.simulator import Simulator
@@ -184,6 +182,8 @@ class Fit:
         >>> weights["regime"].unique().tolist()
         ['natural', 'never', 'always']
         """
+        from bayes_gform.diagnostics.weighting.row_weights import weight_frame
+
         if at is not None:
             self._named([at])
         with serial_algebra():
@@ -280,6 +280,8 @@ class Fit:
         >>> idata.log_likelihood["history"].dims
         ('chain', 'draw', 'person')
         """
+        from bayes_gform.api.arviz_groups import arviz_groups
+
         if self._posterior.is_point:
             raise StudyError('ArviZ needs draws, and this fit is one point. Fit with method="nuts".')
         with serial_algebra():
@@ -406,25 +408,36 @@ class Fit:
         record, posterior, simulator = self._record_for(simulator), self._posterior, on_engine(simulator, engine)
         source = self._source(simulator)
         with self._workers(jobs, scheduler) as workers, serial_algebra():
-            simulated = (simulate_point if posterior.is_point else simulate_posterior)(
-                source, simulations, workers, progress
-            )
+            simulated = simulate_fit(source, simulations, workers, progress)
             record = assembling.with_simulation(record, simulator, simulated)
             if bootstrap:
+                from bayes_gform.bootstrap.resampling import with_bootstrap
+
                 folder = None if checkpoints is None else Path(checkpoints)
                 record = with_bootstrap(record, simulator, posterior, bootstrap, simulations, workers, folder, progress)
             record = with_withheld_shares(record)
             if checks:
-                record = with_checks(record, source, workers)
-                record = with_requested_checks(
-                    record,
-                    posterior,
-                    source,
-                    workers,
-                    lambda problem, changed: fit_problem(problem, self._sampling, workers, progress, changed),
-                )
+                record = self._checked(record, simulator, workers, progress)
         warn(message for message in record.about["warnings"] if message not in self.warnings)
         return Result(record)
+
+    def _checked(
+        self,
+        record: Record,
+        simulator: Simulator,
+        workers: Workers,
+        progress: bool,
+        midway: Callable[[Record], None] | None = None,
+    ) -> Record:
+        source = self._source(simulator)
+        with serial_algebra():
+            return with_requested_checks(
+                with_checks(record, source, workers, midway),
+                self._posterior,
+                source,
+                workers,
+                lambda problem, changed: fit_problem(problem, self._sampling, workers, progress, changed),
+            )
 
     def paths(self, regimes: Regimes = None, *, per_person: int = 1, draw: int = 0) -> pd.DataFrame:
         """Simulated histories under one draw: a row for each regime, path and interval, up to its first event.

@@ -15,7 +15,7 @@ from bayes_gform.api.fit import Fit
 from bayes_gform.api.preparing import prepare
 from bayes_gform.api.result import RESULT_FILE, Result, exported_files
 from bayes_gform.api.sensitivity import SensitivityResult
-from bayes_gform.bootstrap.resampling import check_replicates
+from bayes_gform.bootstrap import check_replicates
 from bayes_gform.errors import DataError, GformError, OutputError, StudyError
 from bayes_gform.files import ensure_writable, staged, write_csv
 from bayes_gform.inference.samplers import Sampling
@@ -24,6 +24,7 @@ from bayes_gform.parallel.cluster import open_workers
 from bayes_gform.report.background_render import REPORT_FILE, RISK_FILE, BackgroundRenderer
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.paper.withholding import withheld_grid
+from bayes_gform.results.record import Record
 from bayes_gform.results.storage import read_record
 from bayes_gform.simulation.draws import paths_for
 from bayes_gform.simulation.simulator import Simulator
@@ -43,7 +44,7 @@ def _load_libraries() -> None:
     from bayes_gform import vectormath
 
     vectormath.load_runtime()
-    importlib.import_module("h5netcdf")
+    importlib.import_module("h5py")
 
 
 @dataclass(frozen=True)
@@ -112,19 +113,26 @@ class Job:
             unfinished.parent.rmdir()
 
 
-def run_study(
-    job: Job, bootstrap: int = 0, latent: bool = False, paths: int = 0, renderer: BackgroundRenderer | None = None
-) -> Result:
+def run_study(job: Job, bootstrap: int, latent: bool, paths: int, renderer: BackgroundRenderer) -> Result:
     """Writes the tables and the draws. They are safe before ``write_report`` starts."""
     check_replicates(bootstrap)
     if paths < 0:
         raise StudyError(f"--paths is a number of histories for each person, so it cannot be {paths}.")
+
+    def show(record: Record) -> None:
+        renderer.send(Result(record)._shown)
+
     with job.fitted(job.prepared(), "run") as (fit, unfinished):
         result = fit.simulate(
-            simulations=job.simulations, bootstrap=bootstrap, checkpoints=unfinished, progress=job.progress
+            simulations=job.simulations,
+            bootstrap=bootstrap,
+            checks=False,
+            checkpoints=unfinished,
+            progress=job.progress,
         )
-        if renderer is not None:
-            renderer.begin(result._shown)
+        checked = fit._checked(result._record, fit._simulator, fit._options["scheduler"], job.progress, show)
+        show(checked)
+        result = Result(checked)
         tables = {
             "estimates": result.estimates(),
             "contrasts": result.contrasts(),

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_gform.bootstrap.as_draws import ReplicateSource, can_be_draws
 from bayes_gform.bootstrap.replicates import FittedSet, Replicator
-from bayes_gform.errors import FitError, GformError, SimulationError, whole_number
+from bayes_gform.errors import FitError, GformError, SimulationError
 from bayes_gform.inference.fitting import fit_problem
 from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.posterior import Posterior
@@ -21,19 +21,15 @@ from bayes_gform.parallel.workers import Workers
 from bayes_gform.progress import bar
 from bayes_gform.results.labelling import curves_dataset, parameter_dataset
 from bayes_gform.results.record import Record, without_people
-from bayes_gform.simulation.draws import DrawSource, check_size, choose_paths, paths_for, simulate_point
+from bayes_gform.simulation.draws import DrawSource, check_size, choose_paths, paths_for
 from bayes_gform.simulation.noise.control_variate import simulate_posterior
+from bayes_gform.simulation.point import simulate_point
 from bayes_gform.simulation.simulator import Curves, Simulator
 from bayes_gform.warning_codes import coded
 
 _PILOT_REPLICATES = 24
 
 Fitted = list[FittedSet] | GformError
-
-
-def check_replicates(replicates: int) -> None:
-    if replicates != 0:
-        whole_number(replicates, "bootstrap, unless it is 0,", 2, 1_000_000)
 
 
 def _fit(replicator: Replicator, number: int) -> Fitted:

@@ -44,7 +44,8 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
         values = np.concatenate([frame[column].to_numpy()[kept] for column in columns])
         if not uses.takes_as_number(name) or not _has_customary(values):
             continue
-        codes = suspected_codes(values, np.tile(people, len(columns)), is_time=name in uses.times)
+        if not (codes := suspected_codes(values, np.tile(people, len(columns)), is_time=name in uses.times)):
+            continue
         others = values[~np.isin(values, codes) & ~np.isnan(values)]
         low, high = others.min(), others.max()
         if codes := [code for code in codes if not uses.provides_for(name, code, low, high)]:

@@ -17,8 +17,8 @@ from bayes_gform.inference.problem import Problem
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.results import assembling, tables
 from bayes_gform.results.record import Record
-from bayes_gform.simulation.draws import DrawSource, simulate_point
-from bayes_gform.simulation.noise.control_variate import simulate_posterior
+from bayes_gform.simulation.choice import simulate_fit
+from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.warning_codes import coded
 
 Refit = Callable[[Problem, Sequence[Regression]], Posterior]
@@ -51,9 +51,8 @@ def other_orders(record: Record, posterior: Posterior, source: DrawSource, worke
                 f"Under the order {label}: {each}" for each in sampler_warnings(assembling.block_table(refitted))
             ]
             merged = merge([posterior, refitted])
-        simulate = simulate_point if posterior.is_point else simulate_posterior
         paths = None if "control_variate" in record.about else record.about["paths"]
-        simulated = simulate(DrawSource.of(simulator, merged, source.seed), paths, workers, False)
+        simulated = simulate_fit(DrawSource.of(simulator, merged, source.seed), paths, workers, False)
         other = _answers(assembling.with_simulation(replace(record, groups={}), simulator, simulated))
         frames.append(_compared(main, other).assign(order=label))
     table = pd.concat(frames, ignore_index=True)

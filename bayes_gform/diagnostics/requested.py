@@ -1,21 +1,21 @@
-"""The checks that a study asks for under ``[checks]``."""
+"""The checks that a study asks for under ``[checks]``. Each is loaded only if it is asked for."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from bayes_gform.diagnostics.adherence import NotInDataError
-from bayes_gform.diagnostics.doubly_robust.terms import stated_terms
 from bayes_gform.diagnostics.model_fit.predictive import predictive_check
-from bayes_gform.diagnostics.orders import Refit, other_orders
 from bayes_gform.diagnostics.reordering import reordered
 from bayes_gform.diagnostics.verdict import Verdict, with_verdicts
-from bayes_gform.diagnostics.weighting.estimates import cannot_be_weighted, weighting
-from bayes_gform.diagnostics.weighting.weigher import check_weighable
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.results.record import Record
 from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.regime_graph import RegimeGraph
 from bayes_gform.simulation.simulator import Simulator
+
+if TYPE_CHECKING:
+    from bayes_gform.diagnostics.orders import Refit
 
 
 def validate_orders(simulator: Simulator) -> None:
@@ -27,11 +27,17 @@ def validate_orders(simulator: Simulator) -> None:
 def validate_requested(simulator: Simulator) -> None:
     """The orders, and likewise the terms of the doubly robust check."""
     validate_orders(simulator)
-    stated_terms(simulator.problem)
+    if simulator.problem.study.checks.doubly_robust:
+        from bayes_gform.diagnostics.doubly_robust.terms import stated_terms
+
+        stated_terms(simulator.problem)
 
 
 def unweighable_regimes(simulator: Simulator) -> list[str]:
     """What can be said before sampling of the regimes that the weighted and doubly robust checks will leave out."""
+    from bayes_gform.diagnostics.weighting.estimates import cannot_be_weighted
+    from bayes_gform.diagnostics.weighting.weigher import check_weighable
+
     wanted, notes = simulator.problem.study.checks, list[str]()
     if wanted.doubly_robust:
         from bayes_gform.diagnostics.doubly_robust.check import why_not_doubly_robust
@@ -46,17 +52,21 @@ def unweighable_regimes(simulator: Simulator) -> list[str]:
 
 
 def with_requested_checks(
-    record: Record, posterior: Posterior, source: DrawSource, workers: Workers, refit: Refit
+    record: Record, posterior: Posterior, source: DrawSource, workers: Workers, refit: "Refit"
 ) -> Record:
     wanted, checks = source.simulator.problem.study.checks, dict[str, Callable[[], Verdict]]()
     if wanted.predictive:
         checks["each model's fit"] = lambda: predictive_check(source)
     if wanted.weighting:
+        from bayes_gform.diagnostics.weighting.estimates import weighting
+
         checks["the weighted estimates"] = lambda: weighting(record, source, workers)
     if wanted.doubly_robust:
         from bayes_gform.diagnostics.doubly_robust.check import doubly_robust
 
         checks["the doubly robust estimates"] = lambda: doubly_robust(record, source, workers)
     if wanted.orders:
+        from bayes_gform.diagnostics.orders import other_orders
+
         checks["other covariate orders"] = lambda: other_orders(record, posterior, source, workers, refit)
     return with_verdicts(record, checks)

@@ -1,5 +1,7 @@
 """The checks that every analysis gets."""
 
+from collections.abc import Callable
+
 from bayes_gform.diagnostics.missing_values import imputed_values, missing_information
 from bayes_gform.diagnostics.model_fit.dominant_priors import dominant_priors
 from bayes_gform.diagnostics.model_fit.prior_sensitivity import prior_sensitivity
@@ -12,16 +14,26 @@ from bayes_gform.results.record import Record
 from bayes_gform.simulation.draws import DrawSource
 
 
-def with_checks(record: Record, source: DrawSource, workers: Workers) -> Record:
-    """The record of a simulation, with the checks' tables, warnings and notes added."""
-    checks = {
+def with_checks(
+    record: Record, source: DrawSource, workers: Workers, midway: Callable[[Record], None] | None = None
+) -> Record:
+    """The record of a simulation, with the checks' tables, warnings and notes added.
+
+    ``midway`` is shown the record as soon as it has the natural course, so that its drawing can start.
+    """
+    first = {
         "the estimates' convergence": lambda: risk_convergence(record, source),
         "the imputed values": lambda: imputed_values(source.simulator.problem),
         "missing information": lambda: missing_information(record, source),
         "simulation noise": lambda: simulation_noise(record),
         "the natural course": lambda: natural_course(record, source, workers),
+    }
+    later = {
         "positivity": lambda: positivity(record, source, workers.local_jobs),
         "sensitivity to the priors": lambda: prior_sensitivity(record, source),
         "dominant priors": lambda: dominant_priors(record, source),
     }
-    return with_verdicts(record, checks)
+    so_far = with_verdicts(record, first)
+    if midway is not None:
+        midway(so_far)
+    return with_verdicts(so_far, later)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from bayes_gform.cohort.build import Source, build_cohorts
 from bayes_gform.cohort.cohort import Cohort
@@ -13,15 +14,16 @@ from bayes_gform.families.base import Family
 from bayes_gform.families.latent.joined import to_fit
 from bayes_gform.families.latent.person_level import PersonLevel
 from bayes_gform.families.regression import Regression
-from bayes_gform.imputation.imputed_sets import impute_once
 from bayes_gform.inference.augmentation.choice import check_shifted_columns, idle_shifts, joint_imputation
-from bayes_gform.inference.augmentation.imputation import JointImputation
 from bayes_gform.inference.binding import bind_models, data_faults
 from bayes_gform.inference.sandwich.units import cluster_notes, cluster_warnings
 from bayes_gform.learners.learned import Learned
 from bayes_gform.parallel.workers import generator
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.study.spec import NO_IMPUTATION, StudySpec
+
+if TYPE_CHECKING:
+    from bayes_gform.inference.augmentation.imputation import JointImputation
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Problem:
     families: tuple[Family, ...]
     imputes: bool
     source: Source | Sequence[Source] | None = field(default=None, compare=False, repr=False)
-    imputation: JointImputation | None = None
+    imputation: "JointImputation | None" = None
 
     @classmethod
     def prepare(
@@ -74,7 +76,7 @@ class Problem:
         raise_together(data_faults(given, build_model_rows(study, given)))
         joint, warnings = joint_imputation(study, given, seed)
         if joint is None:
-            cohort = impute_once(study, given, generator(seed, "imputation", 0)).warning(*warnings)
+            cohort = _chained_set(study, given, seed, 0).warning(*warnings)
             families = bind_models(study, cohort, seed=seed)
         else:
             cohort, families = joint.completed(0).warning(*joint.warnings, *idle_shifts(study, joint)), joint.families
@@ -118,7 +120,7 @@ class Problem:
             return self.given[index] if index else self.cohort
         if self.imputation:
             return self.imputation.completed(index)
-        return impute_once(self.study, self.given[0], generator(self.seed, "imputation", index))
+        return _chained_set(self.study, self.given[0], self.seed, index)
 
     @property
     def regressions(self) -> list[Regression]:
@@ -150,3 +152,9 @@ class Problem:
 
     def family(self, name: str) -> Family:
         return next(family for family in self.families if family.name == name)
+
+
+def _chained_set(study: StudySpec, given: Cohort, seed: int, index: int) -> Cohort:
+    from bayes_gform.imputation.imputed_sets import impute_once
+
+    return impute_once(study, given, generator(seed, "imputation", index))

@@ -1,6 +1,6 @@
 """Draws a run's report in a second process, which loads Matplotlib while the first is still fitting.
 
-That is a fifth of a short run. Whatever goes wrong there, the first process draws the report itself, and so meets the
+That is a quarter of a short run. Whatever goes wrong there, the first process draws the report itself, and so meets the
 same fault and can explain it.
 """
 
@@ -11,7 +11,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
@@ -24,34 +24,43 @@ REPORT_FILE, RISK_FILE = "report.html", "risk.png"
 _SECONDS_TO_WAIT = 30
 
 
-def draw(record: "Record") -> dict[str, bytes]:
-    """The content of each file, by name."""
+def start_drawing(so_far: "Record") -> Callable[["Record"], dict[str, bytes]]:
+    """Draws the ``EarlyPictures``. The function takes the finished record, and gives each file's content by name."""
     from bayes_gform.report import figures
-    from bayes_gform.report.page import report_html
+    from bayes_gform.report.page import EarlyPictures, report_html
     from bayes_gform.report.view import View
 
-    view, picture = View(record), io.BytesIO()
-    page = report_html(view)
-    figures.write_risk_png(view, picture)
-    return {REPORT_FILE: page.encode(), RISK_FILE: picture.getvalue()}
+    early = EarlyPictures.of(View(so_far))
+
+    def finish(record: "Record") -> dict[str, bytes]:
+        view, picture = View(record), io.BytesIO()
+        page = report_html(view, early)
+        figures.write_risk_png(view, picture)
+        return {REPORT_FILE: page.encode(), RISK_FILE: picture.getvalue()}
+
+    return finish
+
+
+def draw(record: "Record") -> dict[str, bytes]:
+    return start_drawing(record)(record)
 
 
 class BackgroundRenderer:
     """Without a ``line`` to a second process it draws in this one."""
 
     def __init__(self, line: Connection | None = None) -> None:
-        self._line, self._has_begun = line, False
+        self._line, self._sent = line, 0
+        # The run must not wait until the second process is ready.
+        self._messenger = ThreadPoolExecutor(1)
 
-    def begin(self, record: "Record") -> None:
+    def send(self, record: "Record") -> None:
+        """Call it twice: after the check of the natural course, and after all the others."""
         if self._line is not None:
-            # Saving the results must not wait until the second process is ready.
-            messenger = ThreadPoolExecutor(1)
-            messenger.submit(self._line.send, record)
-            messenger.shutdown(wait=False)
-            self._has_begun = True
+            self._messenger.submit(self._line.send, record)
+            self._sent += 1
 
     def finish(self, record: "Record") -> dict[str, bytes]:
-        if self._line is not None and self._has_begun:
+        if self._line is not None and self._sent == 2:
             with contextlib.suppress(OSError, EOFError):
                 if self._line.poll(_SECONDS_TO_WAIT):
                     return dict(self._line.recv())
@@ -88,6 +97,7 @@ def _serve(line: Connection, other_end: Connection) -> None:
 
         figures.rehearse()
         markup.rehearse()
-        line.send(draw(line.recv()))
+        finish = start_drawing(line.recv())
+        line.send(finish(line.recv()))
     finally:
         os._exit(0)

@@ -44,6 +44,7 @@ class Part:
     table: PageTable
     drawings: list[Drawing]
     bullets: tuple[str, ...] = ()
+    is_natural_course: bool = False
 
 
 class Contents:
@@ -124,7 +125,8 @@ class Contents:
             heading, *paragraphs = CHECKS[name]
             if name == NATURAL_COURSE:
                 paragraphs += [f"Only the first {MOST_PANELS} are drawn."] * (frame["variable"].nunique() > MOST_PANELS)
-                parts.append(Part(heading, paragraphs, PageTable("", [], []), selection.natural_course(view)))
+                drawings = selection.natural_course(view)
+                parts.append(Part(heading, paragraphs, PageTable("", [], []), drawings, is_natural_course=True))
                 continue
             shown = frame.drop(columns=_DRAWN, errors="ignore") if name == "doubly_robust" else frame
             table = frame_table("", view.labelled(shown), view.time_name).cut(_MOST_ROWS, f"Result.checks['{name}']")

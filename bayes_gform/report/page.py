@@ -1,17 +1,32 @@
 """``report.html``: one file that opens with the answer, and holds the reasons to trust it or not."""
 
+from dataclasses import dataclass
+
 from bayes_gform.report import answer, design, figures
 from bayes_gform.report.contents import NATURAL_COURSE, Contents
 from bayes_gform.report.markup import render
 from bayes_gform.report.paper.assumptions import assumptions
 from bayes_gform.report.paper.withholding import withholding_remark
+from bayes_gform.report.plots import selection
 from bayes_gform.report.view import View
 from bayes_gform.warning_codes import code_of
 
 _MOST_OPEN_ROWS = 10
 
 
-def report_html(view: View) -> str:
+@dataclass(frozen=True)
+class EarlyPictures:
+    """Those that no check after the natural course bears on."""
+
+    diagram: list[figures.Picture]
+    natural_course: list[figures.Picture]
+
+    @classmethod
+    def of(cls, view: View) -> "EarlyPictures":
+        return cls(figures.pictures(selection.causal_diagram(view)), figures.pictures(selection.natural_course(view)))
+
+
+def report_html(view: View, early: EarlyPictures | None = None) -> str:
     about, contents = view.about, Contents(view)
     paragraph, references = contents.methods
     return render(
@@ -25,6 +40,7 @@ def report_html(view: View) -> str:
         notes=[note for note in about["notes"] if not code_of(note)],
         withholding=withholding_remark(view.record),
         contents=contents,
+        early=early or EarlyPictures.of(view),
         drawn=figures.pictures,
         was_checked=NATURAL_COURSE in view.record.tables,
         design=[

@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayes_gform.errors import OutputError
 from bayes_gform.files import replacing
+from bayes_gform.results.netcdf import netcdf_bytes
 from bayes_gform.results.record import Record
 
 FORMAT_VERSION = 2
@@ -28,9 +29,7 @@ def write_record(record: Record, path: Path) -> None:
         "seed": str(record.about["seed"]),
         "versions": json.dumps(record.about["versions"]),
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes | texts), **record.groups})
-    # Built in memory, because HDF5 does not recover from a full disk.
-    content = tree.to_netcdf(engine="h5netcdf")
+    content = netcdf_bytes(attributes | texts, record.groups)
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 

@@ -15,8 +15,8 @@ from bayes_gform.inference.problem import Problem
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.results.summary import Layers
 from bayes_gform.sensitivity.grid import Target, compared_regimes
-from bayes_gform.simulation.draws import DrawSource, simulate_point
-from bayes_gform.simulation.noise.control_variate import simulate_posterior
+from bayes_gform.simulation.choice import simulate_fit
+from bayes_gform.simulation.draws import DrawSource
 from bayes_gform.simulation.outcomes import Quantity
 from bayes_gform.simulation.regime_graph import RegimeGraph
 from bayes_gform.simulation.simulator import Plan, Simulator, study_tallies
@@ -93,7 +93,7 @@ def simulate_points(
         coefficients |= {renamed[-1][key]: draws for key, draws in refitted.items()}
     simulator = _GridSimulator([problem for problem, _ in points], renamed, target)
     source = DrawSource(simulator, coefficients, posterior.set_of_draw, simulator.problem.seed, not posterior.is_point)
-    simulated = (simulate_point if posterior.is_point else simulate_posterior)(source, simulations, workers, progress)
+    simulated = simulate_fit(source, simulations, workers, progress)
     arrays = {"estimates": simulated.curves.values, "noise_base": simulated.noise_base.values}
     arrays["noisy"] = simulated.noise_base.values + simulated.noise.values
     group = [each.label for each in simulator.groups].index(target.group)

@@ -23,9 +23,7 @@ MOST_WORK = 7e11
 """The automatic number of paths stops at this many instructions in all draws: three minutes or so of a core."""
 
 MOST_PATHS_A_DRAW = 200_000
-POINT_PATHS = 100_000
 _PILOT_DRAWS = 40
-_REPEATS = 16
 
 
 @dataclass(frozen=True)
@@ -136,7 +134,7 @@ def check_size(simulator: Simulator, draws: int) -> None:
         )
 
 
-def _difference(first: Curves, second: Curves, factor: float) -> Curves:
+def scaled_difference(first: Curves, second: Curves, factor: float) -> Curves:
     with np.errstate(invalid="ignore"):
         return Curves((first.values - second.values) * factor, (first.hazard_ratios - second.hazard_ratios) * factor)
 
@@ -201,39 +199,5 @@ def simulate_plainly(source: DrawSource, paths: int, is_capped: bool, workers: W
     in_all, few = paths * source.simulator.problem.cohort.people, _few(source)
     description = f"Simulating {in_all:,} paths a draw" if progress else None
     curves = simulate_many(source, range(len(source)), paths, workers, description=description)
-    noise = _difference(simulate_many(source, few, paths, workers, 1), curves[few], 0.5**0.5)
+    noise = scaled_difference(simulate_many(source, few, paths, workers, 1), curves[few], 0.5**0.5)
     return Simulated(curves, noise, curves[few], in_all, is_capped)
-
-
-def _mean(curves: Curves) -> Curves:
-    return Curves(curves.values.mean(axis=0, keepdims=True), curves.hazard_ratios.mean(axis=0, keepdims=True))
-
-
-def _point_noise(source: DrawSource, paths: int, workers: Workers) -> Curves:
-    """Scaled down from smaller runs. Mirrored pairs and an odd path out have unlike noise, so each has its own runs."""
-
-    def part(few: int, stands_for: int, first: int) -> Curves:
-        numbers = range(first, first + _REPEATS)
-        repeats = Curves.stack(list(workers.map(lambda _, repeat: source.curves(0, few, repeat), None, numbers)))
-        share = _REPEATS / (_REPEATS - 1) * few * stands_for / paths**2 / len(source)
-        return _difference(repeats, _mean(repeats), math.sqrt(share))
-
-    if paths == 1:
-        return part(1, 1, 1)
-    paired = part(2 * max(1, paths // 64), paths - paths % 2, 1)
-    # The two errors are independent, so their difference has the sum of their variances.
-    return _difference(paired, part(1, 1, 1 + _REPEATS), 1) if paths % 2 else paired
-
-
-def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
-    """One estimate, averaged over the imputed sets."""
-    simulator, local = source.simulator, Workers(workers.local_jobs)
-    paths = paths_for(simulator, -(-POINT_PATHS // len(source)) if simulations is None else simulations)
-    with bar("Simulating", len(source) + 1, progress) as advance:
-        sets = []
-        for index in range(len(source)):
-            sets.append(source.curves(index, paths, workers=local))
-            advance(1)
-        noise = _point_noise(source, paths, local)
-    curves = _mean(Curves.stack(sets))
-    return Simulated(curves, noise, curves, paths * simulator.problem.cohort.people)

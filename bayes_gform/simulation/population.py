@@ -87,6 +87,12 @@ class Population:
         """The people of each."""
         return np.split(self.order, self._cell_starts[1:])
 
+    def effective_sizes(self, units: np.ndarray | None = None) -> np.ndarray:
+        """Kish's, of each group: in people, or in the ``units`` that they belong to."""
+        units = np.arange(self.size) if units is None else units
+        totals = (np.bincount(units, self.weights * members) for members in self.members)
+        return np.array([each.sum() ** 2 / (each @ each) for each in totals])
+
     def part(self, people: np.ndarray, weights: np.ndarray, members: np.ndarray) -> "Population":
         """Some of the people, for ``Runner.on``, in groups of their own. Someone may be taken more than once."""
         part = copy.copy(self)

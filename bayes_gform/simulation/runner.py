@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 _WORK_A_CALL = 5e8
 # A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
 _BLOCKS_IN_STEP = 128
+# Writing the code holds the interpreter, so two threads would take twice as long over it as one.
+_WRITING_CODE = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -68,19 +71,23 @@ class Runner:
         return runner
 
     def _code(self) -> "Code":
+        if not self._compiled:
+            with _WRITING_CODE:
+                self._compiled[:] = self._compiled or [self._written()]
+        return self._compiled[0][0]
+
+    def _written(self) -> tuple["Code", object]:
+        """The code, and the functions that must stay alive beside their addresses."""
         from bayes_gform.simulation.compiler import machine
         from bayes_gform.simulation.compiler.fusing import fuse
 
-        if not self._compiled:
-            program, fused = self.program, fuse(self.program, self.brief)
-            is_rare = np.isin(program.instructions[:, 0], (Op.GAMMA, Op.POISSON, Op.TRUNCATED_NORMAL))
-            functions = [*fused.functions, *([machine.rare_draws()] if is_rare.any() else [])]
-            addresses = np.array([function.address for function in functions], dtype=np.uint64)
-            keys = machine.interval_keys(program.streams, len(self.times))
-            tables = program.times, keys, program.streams, program.strides, program.kept_index
-            # The functions are kept alive beside their addresses. Of two threads, the first to finish wins.
-            self._compiled.append((machine.Code(fused.instructions, fused.sections, addresses, *tables), functions))
-        return self._compiled[0][0]
+        program, fused = self.program, fuse(self.program, self.brief)
+        is_rare = np.isin(program.instructions[:, 0], (Op.GAMMA, Op.POISSON, Op.TRUNCATED_NORMAL))
+        functions = [*fused.functions, *([machine.rare_draws()] if is_rare.any() else [])]
+        addresses = np.array([function.address for function in functions], dtype=np.uint64)
+        keys = machine.interval_keys(program.streams, len(self.times))
+        tables = program.times, keys, program.streams, program.strides, program.kept_index
+        return machine.Code(fused.instructions, fused.sections, addresses, *tables), functions
 
     def run(self, draw: Draw, paths: int, blocks: np.ndarray) -> "Totals":
         """Weighted sums over the paths of ``blocks``."""

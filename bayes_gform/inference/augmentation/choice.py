@@ -1,15 +1,21 @@
 """Whether the study's own models can impute its missing values, and what to say if they cannot."""
 
+from typing import TYPE_CHECKING
+
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.errors import DataError, FitError, StudyError, raise_together, suggest
-from bayes_gform.imputation.joint.scales import UnsupportedError
-from bayes_gform.inference.augmentation.imputation import JointImputation
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.warning_codes import coded
 
+if TYPE_CHECKING:
+    from bayes_gform.inference.augmentation.imputation import JointImputation
 
-def joint_imputation(study: StudySpec, cohort: Cohort, seed: int) -> tuple[JointImputation | None, list[str]]:
+
+def joint_imputation(study: StudySpec, cohort: Cohort, seed: int) -> tuple["JointImputation | None", list[str]]:
     """Or else nothing, with the warning for a study that falls back on chained equations."""
+    from bayes_gform.imputation.joint.scales import UnsupportedError
+    from bayes_gform.inference.augmentation.imputation import JointImputation
+
     if study.missing.method == "chained" or study.keeps_first_defaults:
         if study.missing.shift:
             raise StudyError("Under [missing], 'shift' cannot go with defaults = \"0.1\", which chains equations.")
@@ -45,7 +51,7 @@ def check_shifted_columns(study: StudySpec, cohort: Cohort) -> None:
     )
 
 
-def idle_shifts(study: StudySpec, imputation: JointImputation | None) -> list[str]:
+def idle_shifts(study: StudySpec, imputation: "JointImputation | None") -> list[str]:
     drawn = [each.name for each in imputation.unknowns.variables] if imputation else []
     return [
         coded("idle-shift", f"No value of '{name}' is drawn, so its shift changes nothing. Remove it from [missing].")

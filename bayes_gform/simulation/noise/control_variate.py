@@ -62,9 +62,7 @@ def is_suited(simulator: Simulator, draws: int) -> bool:
 
 def _units(population: Population) -> np.ndarray:
     """The effective number of people, or of clusters, in each group."""
-    units = np.arange(population.size) if population.clusters is None else population.clusters
-    totals = (np.bincount(units, population.weights * members) for members in population.members)
-    return np.array([each.sum() ** 2 / (each @ each) for each in totals])
+    return population.effective_sizes(population.clusters)
 
 
 def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -> Simulated:
