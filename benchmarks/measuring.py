@@ -45,9 +45,10 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
     return sorted(costs, key=lambda cost: cost.seconds)[repeats // 2]
 
 
-def measure_release(checkout: Path, arguments: Sequence[object]) -> Cost:
+def measure_release(checkout: Path, arguments: Sequence[object], environment: Mapping[str, str] | None = None) -> Cost:
     """A command of the release in another checkout, with this environment's libraries."""
-    return measure([sys.executable, "-P", *COMMAND[1:], *arguments], {"PYTHONPATH": str(checkout.resolve())})
+    command = [sys.executable, "-P", *COMMAND[1:], *arguments]
+    return measure(command, {"PYTHONPATH": str(checkout.resolve()), **(environment or {})})
 
 
 def machine() -> str:

@@ -7,6 +7,7 @@ import contextlib
 import subprocess
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from bayes_gform import code_cache
 from bayes_gform.version import __version__
@@ -40,22 +41,47 @@ def compiling_ahead(method: str, has_spare_core: bool) -> Iterator[None]:
 
 
 def serve(method: str) -> None:
-    """The second process: it calls the kernels as a run would, on next to nothing."""
+    """The second process. It calls the kernels on empty arrays, in the order in which a run needs them."""
+    if method in ("nuts", "laplace"):
+        _compile_for_sampling()
+    _compile_for_simulating()
+
+
+def _empty(dimensions: int, kind: str = "f8") -> Any:
     import numpy as np
 
-    if method in ("nuts", "laplace"):
-        from bayes_gform.families.kernels.binary_kernels import BLOCK, values_at
-        from bayes_gform.inference.nuts import transport
+    return np.zeros((0,) * dimensions, kind)
 
-        vector, matrix = np.zeros(0), np.zeros((0, 0))
-        transport.shift(vector, matrix, vector)
-        transport.pull_back(0.0, vector, vector, (vector, vector, matrix, np.zeros(0, int), vector, vector), matrix)
-        values_at(np.zeros((0, 2, BLOCK), np.float32), np.zeros((0, 0), np.float32))
 
-    import pandas as pd
+def _compile_for_sampling() -> None:
+    """The first process needs the exact likelihood at once, so that one is left to it."""
+    from bayes_gform.families.kernels.binary_kernels import values_at, whitened
+    from bayes_gform.inference.nuts import transport
 
-    from bayes_gform.api.study import Study
+    vector, matrix, packed = _empty(1), _empty(2), _empty(3, "f4")
+    whitened(packed, matrix, vector, matrix, vector)
+    transport.shift(vector, matrix, vector)
+    transport.pull_back(0.0, vector, vector, (vector, vector, matrix, _empty(1, "i8"), vector, vector), matrix)
+    values_at(packed, _empty(2, "f4"))
 
-    study = Study(data={"id": "id", "time": "t"}, models=[{"formula": "y ~ 1", "family": "event"}])
-    frame = pd.DataFrame({"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [0, 1, 0, 0]})
-    study.with_posterior({"y": {}}, frame).simulate(simulations=2, checks=False, jobs=1, progress=False)
+
+def _compile_for_simulating() -> None:
+    import numpy as np
+
+    from bayes_gform.simulation.compiler import machine
+    from bayes_gform.simulation.hazard_ratio import solve_rows
+
+    vector, matrix, places, table = _empty(1), _empty(2), _empty(1, "i8"), _empty(2, "i8")
+    bits, keys = _empty(1, "u8"), _empty(2, "u8")
+    machine.add_terms(places, places, vector, vector, vector)
+    machine.run(
+        machine.Code(_empty(2, "u4"), places, bits, matrix, keys, bits, bits, places),
+        machine.People(matrix, places, table, table, 1, True, 1),
+        matrix,
+        vector,
+        np.uint64(0),
+        machine.Totals(_empty(3), _empty(4), _empty(5), _empty(2, "?"), _empty(3)),
+        machine.ByBlock(_empty(3), _empty(5), _empty(4)),
+        machine.Workspace(matrix, table, keys, np.zeros(4, "i8"), vector),
+    )
+    solve_rows(matrix, matrix, places, table, matrix)

@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import importlib
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -44,7 +43,6 @@ def _load_libraries() -> None:
     from bayes_gform import vectormath
 
     vectormath.load_runtime()
-    importlib.import_module("h5py")
 
 
 @dataclass(frozen=True)
