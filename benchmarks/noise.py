@@ -7,8 +7,10 @@ noisiest difference, and simulates by brute force only the draws that could deci
 
 import argparse
 import dataclasses
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,8 @@ from bayes_gform.parallel.workers import Workers, serial_algebra
 from bayes_gform.results.summary import SOURCES, Layers
 from bayes_gform.simulation.draws import DrawSource, Simulated, headline, headline_quantities, simulate_many
 from bayes_gform.simulation.noise.control_variate import with_control_variate
+from bayes_gform.simulation.noise.effort import effort_for
+from bayes_gform.simulation.runner import Runner
 from bayes_gform.simulation.simulator import Curves, Simulator
 from benchmarks.measuring import machine
 from benchmarks.replication import markdown
@@ -78,6 +82,7 @@ def figures(own: np.ndarray, right: np.ndarray, mcse: np.ndarray, gaps: np.ndarr
         "furthest end, in widths": f"{np.max(np.abs(ends - right_ends) / width):.3f}",
         "both, with equal noise": span((blurred_ends[1] - blurred_ends[0]) / width - 1, "+.1%")
         + f"; {np.max(np.abs(blurred_ends - right_ends) / width):.3f}",
+        "mean error / sd": span(np.mean((own - right)[rows], axis=0) / sd, "+.2f"),
         "mcse / sd": span(mcse / sd, ".2f"),
         "measured error / sd": span(error / sd, ".2f"),
         "brute force's noise / sd": f"{np.max(np.sqrt(brute_noise) / sd):.2f}",
@@ -98,6 +103,26 @@ def compare_all(source: DrawSource, quick: Simulated, paths: int, workers: Worke
     kept = varies & (np.mean(gaps**2, axis=0) < 2 * BRUTE_NOISE * right.var(axis=0))
     found = figures(flat(quick.curves)[:, kept], right[:, kept], mcse[kept], gaps[:, kept], slice(None))
     return found | {"estimates": f"{kept.sum()} of {varies.sum()}"}
+
+
+def where_they_part(source: DrawSource, workers: Workers) -> Callable[[list[int], int, int], Curves]:
+    """Plain simulation of two regimes. If they part in few people, those have 8 times the paths at 1/8 the weight."""
+    effort = effort_for(source, source.draw(0), 1, 8, workers)
+    people = np.repeat(np.arange(len(effort)), effort)
+
+    @functools.cache
+    def runners_of(imputed_set: int) -> list[Runner]:
+        runners = source.simulator.runners(imputed_set)
+        whole = runners[0].population
+        part = whole.part(people, (whole.weights / effort)[people], whole.members[:, people])
+        return [runner.on(part) for runner in runners]
+
+    def curves(settings: tuple[int, int], index: int) -> Curves:
+        draw = source.draw(index, settings[1])
+        draw = dataclasses.replace(draw, weights=(draw.weights / effort)[people])
+        return source.simulator.curves(runners_of(int(source.set_of_draw[index])), draw, settings[0])
+
+    return lambda draws, paths, repeat: Curves.stack(list(workers.map(curves, (paths, repeat), draws)))
 
 
 def compare_tails(
@@ -125,8 +150,10 @@ def compare_tails(
     ranked = np.argsort(own, axis=0)
     rows = np.unique([ranked[:count], ranked[-count:]])
 
+    simulate = where_they_part(source, workers)
+
     def halves(draws: np.ndarray, paths: int) -> list[np.ndarray]:
-        return [differences(simulate_many(source, draws.tolist(), paths, workers, n).values, 0)[..., 1] for n in (0, 1)]
+        return [differences(simulate(draws.tolist(), paths, n).values, 0)[..., 1] for n in (0, 1)]
 
     share = np.max(np.mean(np.subtract(*halves(rows[::10], 1)) ** 2, axis=0) / 4 / own.var(axis=0))
     first, second = halves(rows, min(math.ceil(share / BRUTE_NOISE), most_paths // 2))

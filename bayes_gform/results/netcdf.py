@@ -1,7 +1,7 @@
 """Groups of arrays as the bytes of a NetCDF-4 file. They are built in memory: HDF5 does not recover from a full disk.
 
-xarray spends 5 ms on each variable, however small, which came to a tenth of a short run. So arrays that need no
-encoding go straight into HDF5, laid out as xarray would have them.
+xarray spends 5 ms on each variable, however small, which came to a tenth of a short run. So plain arrays go
+straight into HDF5, laid out as xarray would have them.
 """
 
 import io
@@ -15,21 +15,21 @@ _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 
 
 def netcdf_bytes(attributes: Mapping[str, str | int], groups: Mapping[str, xr.Dataset]) -> bytes | memoryview:
-    return (directly if all(map(needs_no_encoding, groups.values())) else through_xarray)(attributes, groups)
+    return (directly if all(map(is_plain, groups.values())) else through_xarray)(attributes, groups)
 
 
 def through_xarray(attributes: Mapping[str, str | int], groups: Mapping[str, xr.Dataset]) -> memoryview:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(engine="h5netcdf")
 
 
-def needs_no_encoding(group: xr.Dataset) -> bool:
+def is_plain(group: xr.Dataset) -> bool:
     names_are_plain = all(isinstance(name, str) and name.isidentifier() for name in [*group.variables, *group.dims])
     return (
         names_are_plain
         and not group.attrs
         and all(any(set(each.dims) <= set(data.dims) for data in group.data_vars.values()) for each in _labels(group))
         and all(
-            (each.dtype.kind in "fiU" or all(isinstance(word, str) for word in each.values.flat))
+            (each.dtype.kind in "bfiU" or all(isinstance(word, str) for word in each.values.flat))
             and each.size
             and each.dims
             and not (each.attrs or each.encoding)
@@ -64,13 +64,15 @@ def _write_group(target: Any, group: xr.Dataset, numbers: Mapping[Any, int]) -> 
 
     stored, labels = {}, _labels(group)
     for name, each in group.variables.items():
-        values = each.values if each.dtype.kind in "fi" else each.values.astype(object)
+        values = each.values.astype({"b": np.int8, "U": object}.get(each.dtype.kind, each.dtype), copy=False)
         kind = h5py.string_dtype() if values.dtype == object else values.dtype
         blank = np.array([np.nan], kind) if values.dtype.kind == "f" else None
         stored[name] = target.create_dataset(name, data=values, dtype=kind, fillvalue=blank, track_order=True)
         stored[name].attrs["_Netcdf4Coordinates"] = np.array([numbers[dim] for dim in each.dims], np.int32)
         if blank is not None:
             stored[name].attrs["_FillValue"] = blank
+        if each.dtype == bool:
+            stored[name].attrs["dtype"] = "bool"
         own = sorted(str(label.name) for label in labels if set(label.dims) <= set(each.dims))
         if own and name in group.data_vars:
             stored[name].attrs["coordinates"] = " ".join(own)

@@ -35,13 +35,13 @@ def layout(content):
 
 
 def test_a_result_is_written_as_xarray_writes_it(result):
-    groups = {name: each for name, each in result._record.groups.items() if netcdf.needs_no_encoding(each)}
-    assert {"estimates", "noisy", "bootstrap"} <= groups.keys()
+    groups = {name: each for name, each in result._record.groups.items() if netcdf.is_plain(each)}
+    assert {"estimates", "noisy", "bootstrap", "sample_stats"} <= groups.keys()
     groups["odd"] = xr.Dataset(
         {"x": (("a", "b"), np.array([[np.nan, np.inf], [-0.0, 1]], "f4").T), "words": ("a", ["", "naïve 身長"])},
         {"b": [0.5, 1.5], "label": ("b", ["p", "q"])},
     )
-    assert netcdf.needs_no_encoding(groups["odd"])
+    assert netcdf.is_plain(groups["odd"])
     direct, plain = netcdf.directly(ATTRIBUTES, groups), netcdf.through_xarray(ATTRIBUTES, groups)
     xr.testing.assert_identical(opened(direct), opened(plain))
     assert layout(direct) == layout(plain)
@@ -50,7 +50,7 @@ def test_a_result_is_written_as_xarray_writes_it(result):
 @pytest.mark.parametrize(
     "group",
     [
-        xr.Dataset({"x": ("a", [True, False])}),
+        xr.Dataset({"x": ("a", np.array(["2020-01-01"], "M8[ns]"))}),
         xr.Dataset({"x": ("a", np.zeros(0))}),
         xr.Dataset({"x": 1.0}),
         xr.Dataset({"x": ("a", [1.0], {"units": "kg"})}),
@@ -60,6 +60,6 @@ def test_a_result_is_written_as_xarray_writes_it(result):
         xr.Dataset({"x y": ("a", [1.0])}),
     ],
 )
-def test_whatever_needs_encoding_is_left_to_xarray(group):
-    assert not netcdf.needs_no_encoding(group)
+def test_whatever_is_not_plain_is_left_to_xarray(group):
+    assert not netcdf.is_plain(group)
     xr.testing.assert_identical(opened(netcdf.netcdf_bytes({}, {"g": group}))["g"].to_dataset(), group)

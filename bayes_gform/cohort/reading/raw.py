@@ -34,11 +34,10 @@ class Text:
             array = array.combine_chunks()
         indices = array.indices.cast(pa.int32())
         codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
-        if pa.types.is_integer(array.dictionary.type) and not array.dictionary.null_count:
-            return cls(codes, array.dictionary.cast(pa.string()).to_pylist(), declared)
-        if pa.types.is_string(array.dictionary.type) and not array.dictionary.null_count:
-            return cls(codes, array.dictionary.to_numpy(zero_copy_only=False).tolist(), declared)
-        return cls(codes, [spell(word) for word in array.dictionary.to_pylist()], declared)
+        words = array.dictionary
+        if (pa.types.is_integer(words.type) or pa.types.is_string(words.type)) and not words.null_count:
+            return cls(codes, words.cast(pa.string()).to_numpy(zero_copy_only=False).tolist(), declared)
+        return cls(codes, [spell(word) for word in words.to_pylist()], declared)
 
     @classmethod
     def from_cells(cls, cells: Iterable[Any]) -> Self:

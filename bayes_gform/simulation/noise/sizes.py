@@ -17,7 +17,8 @@ USUAL_WORK = 3.5e10
 """The draws' differences get more instructions than this only if that makes the outcomes trustworthy."""
 
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
-_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.5, 0.002, 0.01
+# Noise of 0.5 would leave the very error at which the run warns, so the most that is planned for is well under that.
+_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.35, 0.002, 0.01
 _SHARE_OF_GROUPS_SERVED = 0.99
 # The log odds of a sample's risk are biased by about the square of their error.
 _LARGEST_LOG_ERROR = 0.15
