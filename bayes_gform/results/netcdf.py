@@ -14,11 +14,11 @@ import xarray as xr
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 
 
-def netcdf_bytes(attributes: Mapping[str, str | int], groups: Mapping[str, xr.Dataset]) -> bytes | memoryview:
+def netcdf_bytes(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes | memoryview:
     return (directly if all(map(is_plain, groups.values())) else through_xarray)(attributes, groups)
 
 
-def through_xarray(attributes: Mapping[str, str | int], groups: Mapping[str, xr.Dataset]) -> memoryview:
+def through_xarray(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> memoryview:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(engine="h5netcdf")
 
 
@@ -44,7 +44,7 @@ def _labels(group: xr.Dataset) -> list[xr.DataArray]:
     return [group[name] for name in group.coords if name not in group.dims]
 
 
-def directly(attributes: Mapping[str, str | int], groups: Mapping[str, xr.Dataset]) -> memoryview:
+def directly(attributes: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> memoryview:
     import h5py
 
     content, dimensions = io.BytesIO(), 0
