@@ -21,7 +21,8 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-SECONDS_WORTH_PROCESSES = 7.0
+SECONDS_WORTH_PROCESSES = 12.0
+"""Each must load the libraries and the compiled code, and be sent the data."""
 
 _thread = threading.local()
 

@@ -52,7 +52,7 @@ def _noise(source: DrawSource, paths: int, slices: int, workers: Workers) -> Cur
 
     def run(few: int, task: tuple[int, int]) -> Curves:
         runners, draw = parts[task[0]], source.draw(0, task[1])
-        own = Draw(draw.coefficients, runners[0].population.weights, draw.key)
+        own = Draw(draw.coefficients, np.ascontiguousarray(runners[0].population.weights), draw.key)
         return source.simulator.curves(runners, own, few)
 
     def errors(few: int, stands_for: int, first: int) -> Curves:

@@ -245,3 +245,16 @@ def test_each_imputed_set_keeps_its_own_people():
     quick = control_variate.with_control_variate(source, ONE_CORE, False).curves.values[:, :2]
     brute = simulate_many(source, range(len(source)), 20, ONE_CORE).values[:, :2]
     assert np.all(np.sqrt(np.mean((quick - brute) ** 2, axis=0)) < 0.3 * brute.std(axis=0))
+
+
+def test_a_small_group_gets_more_than_its_share_of_a_sample_that_still_stands_for_everyone():
+    study, frame = small_study(people=400, intervals=2)
+    fit = about_the_mode(
+        study.replace(report={"groups": {"side": "where(few, 'a', 'b')"}}), frame.eval("few = id < 80")
+    )
+    population, effort = fit._simulator.runners()[0].population, np.ones(400, int)
+    part = differences.sample(population, effort, 3200, np.random.default_rng(0))
+    everyone, few, _ = part.members[:3]
+    # Neyman: a fifth times the root of 1 + 5^2, against four fifths times the root of 1 + 1.25^2.
+    assert few.sum() / everyone.sum() == pytest.approx(1.02 / (1.02 + 1.28), abs=0.01)
+    assert part.members @ part.weights == pytest.approx([400, 80, 320] * 2)

@@ -16,6 +16,8 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 
 # Lanes are run so many at a time, so a cell that has fewer paths takes as long.
 _STEP = 16
+# A smaller group is favoured as if it had this share, or it would take the paths from everyone else.
+_LEAST_SHARE_FAVOURED = 0.15
 _DRAWS_A_BATCH, _MOST_SHUFFLED, _PILOT_REPEATS = 10, 100, 4
 
 
@@ -29,8 +31,13 @@ def batches_of(source: DrawSource) -> list[list[int]]:
 
 
 def allocation(population: Population, effort: np.ndarray, paths: float) -> list[int]:
-    """How many people each half of a sample of about so many paths takes from each cell."""
-    shares = np.array([population.weights[cell] @ effort[cell] for cell in population.cells])
+    """How many people each half of a sample of about so many paths takes from each cell.
+
+    It is Neyman's allocation for the sum of the groups' variances, so a small group gets more than its share.
+    """
+    sizes = np.maximum(population.members @ population.weights / population.weights.sum(), _LEAST_SHARE_FAVOURED)
+    favour = np.sqrt(sizes**-2 @ population.members[:, [cell[0] for cell in population.cells]])
+    shares = favour * [population.weights[cell] @ effort[cell] for cell in population.cells]
     shares /= shares.sum()
     steps = np.where(shares > 0, np.maximum(np.round(shares * paths / (2 * _STEP)), 1), 0)
     return (steps.astype(int) * _STEP).tolist()

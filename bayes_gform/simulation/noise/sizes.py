@@ -17,12 +17,12 @@ USUAL_WORK = 3.5e10
 """The draws' differences get more instructions than this only if that makes the outcomes trustworthy."""
 
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
-# Noise of 0.5 would leave the very error at which the run warns, so the most that is planned for is well under that.
-_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.35, 0.002, 0.01
+# The run warns at the errors that 0.5 and 0.01 leave. To plan for those would make its warning a toss of a coin.
+_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.4, 0.002, 0.007
 _SHARE_OF_GROUPS_SERVED = 0.99
 # The log odds of a sample's risk are biased by about the square of their error.
 _LARGEST_LOG_ERROR = 0.15
-_LEAST_PATHS, _USUAL_PATHS, _PILOT_BATCHES = 160, 384, 24
+_LEAST_PATHS, _USUAL_PATHS, _PILOT_BATCHES = 128, 384, 24
 
 
 @dataclass(frozen=True)
