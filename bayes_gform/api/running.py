@@ -128,9 +128,8 @@ def run_study(job: Job, bootstrap: int, latent: bool, paths: int, renderer: Back
             checkpoints=unfinished,
             progress=job.progress,
         )
-        checked = fit._checked(result._record, fit._simulator, fit._options["scheduler"], job.progress, show)
-        show(checked)
-        result = Result(checked)
+        result = Result(fit._checked(result._record, fit._simulator, fit._options["scheduler"], job.progress, show))
+        renderer.send(result._shown)
         tables = {
             "estimates": result.estimates(),
             "contrasts": result.contrasts(),

@@ -1,4 +1,4 @@
-"""The checks that a study asks for under ``[checks]``. Each is loaded only if it is asked for."""
+"""The checks that a study asks for under ``[checks]``. Those that are slow to load wait until they are asked for."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING

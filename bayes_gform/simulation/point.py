@@ -46,7 +46,7 @@ def _slices(source: DrawSource) -> int:
 
 def _noise(source: DrawSource, paths: int, slices: int, workers: Workers) -> Curves:
     """Scaled down from smaller runs. Mirrored pairs and an odd path out have unlike noise, so each has its own runs."""
-    parts = [_sliced(source.runners(0), index, slices) for index in range(slices)]
+    parts = _sliced(source.runners(0), slices)
     # Each slice spends one run on its own mean.
     each = _REPEATS if slices == 1 else _REPEATS // slices + 1
 
@@ -69,12 +69,12 @@ def _noise(source: DrawSource, paths: int, slices: int, workers: Workers) -> Cur
     return scaled_difference(paired, errors(1, 1, 1 + slices * each), 1) if paths % 2 else paired
 
 
-def _sliced(runners: list[Runner], index: int, slices: int) -> list[Runner]:
+def _sliced(runners: list[Runner], slices: int) -> list[list[Runner]]:
     """Everyone is in one slice, and each slice has a like share of every group and of the heavy weights."""
     if slices == 1:
-        return runners
+        return [runners]
     population = runners[0].population
     in_order = np.concatenate([cell[np.argsort(population.weights[cell], kind="stable")] for cell in population.cells])
-    people = in_order[index::slices]
-    part = population.part(people, population.weights[people], population.members[:, people])
-    return [runner.on(part) for runner in runners]
+    by_slice = (in_order[index::slices] for index in range(slices))
+    parts = [population.part(people, population.weights[people], population.members[:, people]) for people in by_slice]
+    return [[runner.on(part) for runner in runners] for part in parts]
