@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bayes_gform import compat
 from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.families.latent.joined import Joined
 from bayes_gform.families.regression import Regression
@@ -69,9 +68,6 @@ def _fit_sets(
     else:
         judged = min(max(sampling.chains * sampling.draws / 2, _FEWEST_TO_JUDGE), _MOST_TO_JUDGE)
         each = replace(sampling, draws=draws, at_least=math.ceil(judged / sampling.chains))
-    if sampling.method == "nuts":
-        # Or the second that it takes to load would pass for a set's idle time, and start processes in vain.
-        compat.arviz()
     with bar(f"Fitting {problem.sets} imputed sets", problem.sets, progress) as advance:
         shared = problem, regressions, each, scalings
         for posterior, index in zip(

@@ -112,20 +112,22 @@ class Workers:
             if self.jobs == 1 or len(items) < 2:
                 yield from (function(shared, item) for item in items)
                 return
-            if holds_interpreter and len(items) > self.jobs + 1:
-                start, worked, first, items = (
-                    time.perf_counter(),
-                    time.process_time(),
-                    items[: self.jobs],
-                    items[self.jobs :],
-                )
-                yield from self._on_threads(function, shared, first)
+            rounds = 0
+            while holds_interpreter and len(items) > self.jobs + 1:
+                start, worked = time.perf_counter(), time.process_time()
+                yield from self._on_threads(function, shared, items[: self.jobs])
                 idle = time.perf_counter() - start - (time.process_time() - worked) / self.jobs
-                is_long = idle * len(items) / self.jobs > SECONDS_WORTH_PROCESSES
-                if is_long and (work := processes.packed(functools.partial(call_serially, function, shared))):
+                items, rounds = items[self.jobs :], rounds + 1
+                if idle * len(items) / self.jobs <= SECONDS_WORTH_PROCESSES:
+                    break
+                # The first round also loads libraries and compiled code, which may be all of a short wait.
+                if rounds == 1 and idle <= SECONDS_WORTH_PROCESSES:
+                    continue
+                if work := processes.packed(functools.partial(call_serially, function, shared)):
                     with processes.pool(work, min(self.jobs, len(items))) as submit:
                         yield from self._in_order(submit, items)
                     return
+                break
             yield from self._on_threads(function, shared, items)
 
     def _on_threads(
