@@ -1,18 +1,16 @@
-"""Holds the default simulation to brute force on the same draws: the intervals' width and ends, and the mcse.
+"""Holds the default simulation, under several seeds, to brute force on the same draws: widening, ends and mcse.
 
 In a small simulated study, every estimate and difference of the outcomes at the last reported time is compared, in each
-group, and every hazard ratio. That would take hours for the gallery. So given a run's results, it takes an outcome's
-noisiest difference, and simulates by brute force only the draws that could decide its ends.
+group, and every hazard ratio. That would take hours for the gallery. So given a run's results, it takes the outcomes'
+differences under the regime in which one of them is noisiest.
 """
 
 import argparse
 import dataclasses
 import functools
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,21 +18,19 @@ from scipy.special import expit
 
 import bayes_gform as bg
 from bayes_gform.parallel.workers import Workers, serial_algebra
-from bayes_gform.results.summary import SOURCES, Layers
 from bayes_gform.simulation.draws import DrawSource, Simulated, headline, headline_quantities, simulate_many
 from bayes_gform.simulation.noise.control_variate import with_control_variate
 from bayes_gform.simulation.noise.effort import effort_for
-from bayes_gform.simulation.runner import Runner
+from bayes_gform.simulation.runner import Draw, Runner
 from bayes_gform.simulation.simulator import Curves, Simulator
 from benchmarks.measuring import machine
 from benchmarks.replication import markdown
 
 ENDS = 0.025, 0.975
-TAIL = 0.07
 FINE_BINS = 2**16
 """Two regimes' quantiles can lie only a few of the usual bins apart."""
-BRUTE_NOISE = 0.03
-"""The share of the posterior's variance that brute force may add. That widens its own intervals by 1.5%."""
+RESOLVED = 0.25
+"""Where brute force's own error is a larger share of the posterior's deviation, its ends are no standard."""
 
 
 def rare_study(people: int = 800) -> tuple[bg.Study, pd.DataFrame]:
@@ -63,33 +59,75 @@ def rare_study(people: int = 800) -> tuple[bg.Study, pd.DataFrame]:
     return study, pd.concat(rows).sort_values(["id", "t"])
 
 
-def figures(own: np.ndarray, right: np.ndarray, mcse: np.ndarray, gaps: np.ndarray, rows: Any) -> dict[str, str]:
-    """From arrays by draw and estimate. Brute force is in those ``rows``, and ``gaps`` are errors like its own."""
-    ends, right_ends = np.quantile(own, ENDS, axis=0), np.quantile(right, ENDS, axis=0)
-    # Brute force's own noise widens its intervals. Where that matters, the fair comparison gives ours as much.
-    blurred = np.array([own, own])
-    blurred[:, rows] += [gaps, -gaps]
-    blurred_ends = np.quantile(np.concatenate(blurred), ENDS, axis=0)
-    width, sd, brute_noise = right_ends[1] - right_ends[0], right.std(axis=0), np.mean(gaps**2, axis=0)
-    error = np.sqrt(np.maximum(np.mean((own - right)[rows] ** 2, axis=0) - brute_noise, 0))
+@dataclasses.dataclass(frozen=True)
+class OtherPaths(DrawSource):
+    """The ``original``'s coefficients and weights of the people, with another seed for the control variate's paths."""
 
-    def span(values: np.ndarray, form: str) -> str:
-        return " to ".join(dict.fromkeys(format(each, form) for each in (values.min(), values.max())))
+    original: DrawSource
 
-    return {
-        "estimates": str(len(sd)),
-        "width against brute force": span((ends[1] - ends[0]) / width - 1, "+.1%"),
-        "furthest end, in widths": f"{np.max(np.abs(ends - right_ends) / width):.3f}",
-        "both, with equal noise": span((blurred_ends[1] - blurred_ends[0]) / width - 1, "+.1%")
-        + f"; {np.max(np.abs(blurred_ends - right_ends) / width):.3f}",
-        "mean error / sd": span(np.mean((own - right)[rows], axis=0) / sd, "+.2f"),
-        "mcse / sd": span(mcse / sd, ".2f"),
-        "measured error / sd": span(error / sd, ".2f"),
-        "brute force's noise / sd": f"{np.max(np.sqrt(brute_noise) / sd):.2f}",
-    }
+    def multipliers(self, index: int, span: int) -> Iterator[np.ndarray]:
+        return self.original.multipliers(index, span)
+
+    def draw(self, index: int, repeat: int = 0) -> Draw:
+        return self.original.draw(index, repeat)
 
 
-def compare_all(source: DrawSource, quick: Simulated, paths: int, workers: Workers) -> dict[str, str]:
+def default_runs(source: DrawSource, seeds: int, workers: Workers) -> Iterator[Simulated]:
+    """The first is the fit's own."""
+    for seed in range(source.seed, source.seed + seeds):
+        yield with_control_variate(OtherPaths(**vars(source) | {"seed": seed, "original": source}), workers, False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """``own`` is by seed, draw and estimate, and ``mcse`` by seed and estimate. Brute force has two ``halves``."""
+
+    own: np.ndarray
+    mcse: np.ndarray
+    halves: np.ndarray
+
+    def __getitem__(self, estimates: np.ndarray | list[int]) -> "Comparison":
+        return Comparison(*(each[..., estimates] for each in (self.own, self.mcse, self.halves)))
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The halves' noise is independent, so their covariance is the posterior's variance with no noise at all."""
+        return np.sqrt(np.prod(self.halves - self.halves.mean(axis=1, keepdims=True), axis=0).mean(axis=0))
+
+    @property
+    def brute_error(self) -> np.ndarray:
+        return np.sqrt(np.mean(np.subtract(*self.halves) ** 2, axis=0)) / 2
+
+    def figures(self) -> dict[str, str]:
+        own, sd, right = self.own, self.sd, self.halves.mean(axis=0)
+        seeds, draws = own.shape[:2]
+        widening = own.std(axis=1) / sd - 1
+        # Brute force's error is common to the seeds, so more of them do not lessen it.
+        noise = (self.brute_error / sd) ** 2
+        unsure = np.sqrt(widening.var(axis=0, ddof=1) / seeds + (noise + noise**2) / draws)
+        ends, right_ends = np.quantile(own, ENDS, axis=1), np.quantile(right, ENDS, axis=0)[:, None]
+        # Brute force's noise widens its intervals, so for the widths ours are given as much.
+        gaps = np.subtract(*self.halves) / 2
+        blurred = np.quantile(np.concatenate([own + gaps, own - gaps], axis=1), ENDS, axis=1)
+        width = right_ends[1] - right_ends[0]
+        error = np.sqrt(np.maximum(np.mean((own - right) ** 2, axis=(0, 1)) - self.brute_error**2, 0))
+
+        def span(values: np.ndarray, form: str) -> str:
+            return " to ".join(dict.fromkeys(format(each, form) for each in (values.min(), values.max())))
+
+        return {
+            "widening of sd": f"{span(widening.mean(axis=0), '+.1%')} ({unsure.max():.1%})",
+            "in single runs": span(widening, "+.1%"),
+            "of the interval": span(np.mean((blurred[1] - blurred[0]) / width, axis=0) - 1, "+.1%"),
+            "furthest end, in widths": f"{np.max(np.abs(ends - right_ends) / width):.3f}",
+            "mcse / sd": span(np.sqrt(np.mean(self.mcse**2, axis=0)) / sd, ".2f"),
+            "error between seeds": span(np.sqrt(own.var(axis=0, ddof=1).mean(axis=0)) / sd, ".2f"),
+            "error against brute force": span(error / sd, ".2f"),
+            "brute force's own": f"{np.max(self.brute_error / sd):.2f}",
+        }
+
+
+def compare_all(source: DrawSource, seeds: int, paths: int, workers: Workers) -> list[dict[str, str]]:
     """Those estimates that brute force itself cannot resolve with so many paths are counted, and left out."""
 
     def flat(curves: Curves) -> np.ndarray:
@@ -97,15 +135,19 @@ def compare_all(source: DrawSource, quick: Simulated, paths: int, workers: Worke
             [headline(source.simulator, curves.values), curves.hazard_ratios.reshape(len(curves.values), -1)]
         )
 
-    first, second = (flat(simulate_many(source, range(len(source)), paths // 2, workers, n)) for n in (0, 1))
-    right, gaps, mcse = (first + second) / 2, (first - second) / 2, np.sqrt(np.mean(flat(quick.noise) ** 2, axis=0))
-    varies = right.std(axis=0) > 1e-12
-    kept = varies & (np.mean(gaps**2, axis=0) < 2 * BRUTE_NOISE * right.var(axis=0))
-    found = figures(flat(quick.curves)[:, kept], right[:, kept], mcse[kept], gaps[:, kept], slice(None))
-    return found | {"estimates": f"{kept.sum()} of {varies.sum()}"}
+    runs = list(default_runs(source, seeds, workers))
+    found = Comparison(
+        np.array([flat(run.curves) for run in runs]),
+        np.sqrt(np.mean([flat(run.noise) ** 2 for run in runs], axis=1)),
+        np.array([flat(simulate_many(source, range(len(source)), paths // 2, workers, n)) for n in (0, 1)]),
+    )
+    varies = found.sd > 1e-12
+    kept = varies & (found.brute_error < RESOLVED * found.sd)
+    label = {"estimates": f"{kept.sum()} of {varies.sum()}", "paths a draw": f"{runs[0].paths:,}"}
+    return [label | found[kept].figures()]
 
 
-def where_they_part(source: DrawSource, workers: Workers) -> Callable[[list[int], int, int], Curves]:
+def where_they_part(source: DrawSource, workers: Workers) -> Callable[[int, int], Curves]:
     """Plain simulation of two regimes. If they part in few people, those have 8 times the paths at 1/8 the weight."""
     effort = effort_for(source, source.draw(0), 1, 8, workers)
     people = np.repeat(np.arange(len(effort)), effort)
@@ -122,11 +164,11 @@ def where_they_part(source: DrawSource, workers: Workers) -> Callable[[list[int]
         draw = dataclasses.replace(draw, weights=(draw.weights / effort)[people])
         return source.simulator.curves(runners_of(int(source.set_of_draw[index])), draw, settings[0])
 
-    return lambda draws, paths, repeat: Curves.stack(list(workers.map(curves, (paths, repeat), draws)))
+    return lambda paths, repeat: Curves.stack(list(workers.map(curves, (paths, repeat), range(len(source)))))
 
 
-def compare_tails(
-    source: DrawSource, layers: Layers, variables: list[str], most_paths: int, workers: Workers
+def compare_noisiest(
+    source: DrawSource, variables: list[str], seeds: int, paths: int, workers: Workers
 ) -> list[dict[str, str]]:
     """Some outcomes' differences under one regime: that in which any of them is noisiest."""
     simulator = source.simulator
@@ -134,34 +176,25 @@ def compare_tails(
     places = [names.index(each) for each in variables] or [headline_quantities(simulator)[0]]
     last = np.searchsorted(simulator.timeline.kept, simulator.timeline.reported[-1])
 
-    def differences(values: np.ndarray, reference: int) -> np.ndarray:
+    def differences(curves: Curves, reference: int = simulator.reference) -> np.ndarray:
         """By draw, outcome and regime."""
-        of_everyone = values[:, places][..., 0, last]
+        of_everyone = curves.values[..., 0, last][:, places]
         return of_everyone - of_everyone[..., [reference]]
 
-    own, noisy, base = (differences(layers.arrays[each], simulator.reference) for each in SOURCES[:3])
-    mcse = np.sqrt(np.mean((noisy - base) ** 2, axis=0))
-    regime = int((mcse / (own.std(axis=0) + 1e-300)).max(axis=0).argmax())
+    runs = [(differences(e.curves), differences(e.noise), e.paths) for e in default_runs(source, seeds, workers)]
+    own, noise, sizes = (np.array(each) for each in zip(*runs, strict=True))
+    mcse = np.sqrt(np.mean(noise**2, axis=1))
+    regime = int((mcse / (own.std(axis=1) + 1e-300)).mean(axis=0).max(axis=0).argmax())
     pair = [(*simulator.strategies, *simulator.mediations)[each] for each in (simulator.reference, regime)]
     source = dataclasses.replace(source, simulator=Simulator(simulator.problem, pair, pair[0].name))
     for runner in (each for number in set(source.set_of_draw.tolist()) for each in source.simulator.runners(number)):
         runner.bins = FINE_BINS
-    own, count = own[..., regime], int(TAIL * len(source))
-    ranked = np.argsort(own, axis=0)
-    rows = np.unique([ranked[:count], ranked[-count:]])
-
     simulate = where_they_part(source, workers)
-
-    def halves(draws: np.ndarray, paths: int) -> list[np.ndarray]:
-        return [differences(simulate(draws.tolist(), paths, n).values, 0)[..., 1] for n in (0, 1)]
-
-    share = np.max(np.mean(np.subtract(*halves(rows[::10], 1)) ** 2, axis=0) / 4 / own.var(axis=0))
-    first, second = halves(rows, min(math.ceil(share / BRUTE_NOISE), most_paths // 2))
-    right, gaps = own.copy(), (first - second) / 2
-    right[rows] = (first + second) / 2
+    halves = np.array([differences(simulate(paths // 2, repeat), 0)[..., 1] for repeat in (0, 1)])
+    found = Comparison(own[..., regime], mcse[..., regime], halves)
     return [
-        figures(own[:, [at]], right[:, [at]], mcse[[at], regime], gaps[:, [at]], rows)
-        | {"estimates": f"{names[place]}: {pair[1].name} - {pair[0].name}"}
+        {"estimates": f"{names[place]}: {pair[1].name} - {pair[0].name}", "paths a draw": f"{sizes[0]:,}"}
+        | found[[at]].figures()
         for at, place in enumerate(places)
     ]
 
@@ -170,22 +203,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", nargs="?", type=Path, help="the folder of a default run; or else a simulated study")
     parser.add_argument("outcomes", nargs="*", help="of that run; by default its first")
-    parser.add_argument("--paths", type=int, default=40, help="in brute force, the most for each person")
+    parser.add_argument("--paths", type=int, default=40, help="in brute force, for each person and draw; 2 or more")
+    parser.add_argument("--seeds", type=int, default=4, help="runs of the default simulation; 2 or more")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bg.GformWarning)
     workers, (study, frame) = Workers(arguments.jobs), rare_study()
     fit = bg.load_fit(arguments.results) if arguments.results else study.fit(frame, jobs=workers.jobs, progress=False)
-    source = fit._source(fit._simulator)
+    source, sizes = fit._source(fit._simulator), (arguments.seeds, arguments.paths, workers)
     with serial_algebra():
         if arguments.results:
-            record = bg.load(arguments.results)._record
-            paths = record.about["paths"]
-            rows = compare_tails(source, Layers.of(record), arguments.outcomes, arguments.paths, workers)
+            rows = compare_noisiest(source, arguments.outcomes, *sizes)
         else:
-            quick = with_control_variate(source, workers, False)
-            paths, rows = quick.paths, [compare_all(source, quick, arguments.paths, workers)]
-    print(machine(), f"{paths:,} paths a draw", markdown(rows), sep="\n")
+            rows = compare_all(source, *sizes)
+    print(machine(), markdown(rows), sep="\n")
 
 
 if __name__ == "__main__":
