@@ -60,7 +60,8 @@ def _fit_sets(
         # The sets are many, so one short chain for each is enough.
         each = replace(sampling, chains=1, draws=sampling.chains * draws, at_least=_FROM_ONE_CHAIN)
         # Imputing holds the interpreter and sampling does not, so one set is drawn while another is fitted.
-        order = problem.imputation.order_for(workers.local_jobs)
+        problem.imputation.jobs = workers.local_jobs
+        order = problem.imputation.order()
         scaled = regressions if sampling.sampler == "fused" else []
         of_first_set = functools.partial(first_scalings, method=sampling.method)
         for own in Workers(workers.local_jobs).map(of_first_set, problem.cohort, scaled):

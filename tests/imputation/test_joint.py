@@ -251,7 +251,8 @@ def test_the_sets_do_not_depend_on_the_order_of_asking_or_on_an_interruption(mon
     study, frame = generated_with_gaps(0)
     study = study.replace(missing=study.missing.model_dump(exclude_defaults=True) | {"sets": 7})
     in_turn, upset = problem_of(study, frame), problem_of(study, frame)
-    order = upset.imputation.order_for(2)
+    upset.imputation.jobs = 2
+    order = upset.imputation.order()
     assert sorted(order) == list(range(7))
     upset.completed(1)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

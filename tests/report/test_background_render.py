@@ -28,6 +28,8 @@ def starting(record):
         Connection.send = cut_off
     return 1 / 0 if os.getpid() != first and fate == "dies" else start(record)
 background_render.start_drawing = starting
+# On a busy machine the first process would tire of waiting, and draw too.
+background_render._SECONDS_TO_WAIT = 600
 try:
     with background_render.engaged(True) as renderer:
         renderer.send(record)

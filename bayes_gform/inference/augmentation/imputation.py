@@ -40,6 +40,9 @@ class JointImputation:
     is drawn at once, and each of the others when it is asked for. Only their imputed cells are kept.
     """
 
+    jobs = 1
+    """The threads that draw the sets. Their number changes no value."""
+
     def __init__(self, study: StudySpec, given: Cohort, seed: int) -> None:
         self._given, self._seed, self._shifts = given, seed, study.missing.shift
         self.sets = study.missing.sets
@@ -61,13 +64,13 @@ class JointImputation:
             for name, column in given.history.columns.items()
             if name in self.unknowns.names or not np.array_equal(column, self.start.history.columns[name], True)
         }
-        self._drawn, self._jobs = {0: self._imputed_cells(chain, 0)}, 1
+        self._drawn = {0: self._imputed_cells(chain, 0)}
         shares = (each.tolist() for each in np.array_split(np.arange(1, self.sets), _CHAINS) if len(each))
         self._branches = [_Branch(indices) for indices in shares]
 
     def __getstate__(self) -> dict[str, Any]:
         """Or each worker would run the whole chain for itself."""
-        list(Workers(self._jobs).map(JointImputation._cells_of, self, [each.indices[-1] for each in self._branches]))
+        list(Workers(self.jobs).map(JointImputation._cells_of, self, [each.indices[-1] for each in self._branches]))
         return vars(self) | {"_branches": []}
 
     def chain(self, counts: np.ndarray | None = None) -> Chain:
@@ -78,9 +81,9 @@ class JointImputation:
         cohort = chain.cohort(shifted(chain, self._shifts, generator(self._seed, "shift", index)))
         return {name: cohort.history.columns[name][cells] for name, cells in self._cells.items()}
 
-    def order_for(self, jobs: int) -> list[int]:
-        """An order of the sets in which so many threads seldom wait for the same chain."""
-        self._jobs, runs = jobs, [each.indices for each in self._branches]
+    def order(self) -> list[int]:
+        """An order of the sets in which ``jobs`` threads seldom wait for the same chain."""
+        jobs, runs = self.jobs, [each.indices for each in self._branches]
         turns = (itertools.zip_longest(*runs[start : start + jobs]) for start in range(0, len(runs), jobs))
         return [*(index for some in turns for turn in some for index in turn if index is not None), 0]
 
