@@ -76,7 +76,8 @@ def _fit_sets(
         ):
             sets[index] = posterior
             advance(1)
-    return pool([sets[index] for index in range(problem.sets)], sampling.shape[0] if problem.imputation else None)
+    chains = sampling.shape[0] if problem.imputation else None
+    return pool([sets[index] for index in range(problem.sets)], chains, workers.local_jobs)
 
 
 def _fit_only_set(

@@ -16,7 +16,7 @@ from bayes_gform.inference.samplers import POINT_METHODS, BlockDraws, Sampling, 
 from bayes_gform.inference.sandwich.blocks import Sandwich, blocks_to_fit
 from bayes_gform.inference.sandwich.draws import tied_together
 from bayes_gform.inference.sandwich.units import Units
-from bayes_gform.parallel.workers import generator, stop_if_cancelled
+from bayes_gform.parallel.workers import Workers, generator, stop_if_cancelled
 from bayes_gform.progress import Advance, silently
 
 
@@ -209,7 +209,7 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
     return Posterior(parts[0].method, parameters, blocks, findings, parts[0].sets, parts[0].sets_in_runs)
 
 
-def pool(sets: Sequence[Posterior], chains: int | None = None) -> Posterior:
+def pool(sets: Sequence[Posterior], chains: int | None = None, cores: int = 1) -> Posterior:
     """Imputed sets' draws end to end. Given ``chains``, each set has one chain, and their run is cut into so many.
 
     A parameter's R-hat and effective size count the variation between the sets. A block's report does not: it says how
@@ -221,9 +221,8 @@ def pool(sets: Sequence[Posterior], chains: int | None = None) -> Posterior:
         whole = np.concatenate(parts, axis=1)
         return whole if chains is None else whole.reshape(chains, -1, *whole.shape[2:])
 
-    parameters = {}
-    for key, parameter in first.parameters.items():
-        parts = [each.parameters[key] for each in sets]
+    def pooled(_: None, key: str) -> Parameter:
+        parameter, parts = first.parameters[key], [each.parameters[key] for each in sets]
         values = joined([part.values for part in parts])
         r_hat, ess = parameter.r_hat, parameter.ess
         if not first.is_point:
@@ -232,7 +231,10 @@ def pool(sets: Sequence[Posterior], chains: int | None = None) -> Posterior:
             # Resampled draws look more independent than they are.
             ess = np.fmin(ess, np.sum([part.ess for part in parts], axis=0))
         dropped = np.all([part.dropped for part in parts], axis=0)
-        parameters[key] = replace(parameter, values=values, r_hat=r_hat, ess=ess, dropped=dropped)
+        return replace(parameter, values=values, r_hat=r_hat, ess=ess, dropped=dropped)
+
+    keys = list(first.parameters)
+    parameters = dict(zip(keys, Workers(cores).map(pooled, None, keys), strict=True))
     blocks = {}
     for name, block in first.blocks.items():
         reports = [each.blocks[name] for each in sets]
