@@ -10,10 +10,11 @@ import pytest
 import bayes_gform as bg
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation.draws import DrawSource, simulate_many
-from bayes_gform.simulation.noise import anchor, control_variate, differences, removal, sizes
+from bayes_gform.simulation.noise import anchor, control_variate, differences, imputed_sets, removal, sizes
 from bayes_gform.simulation.noise.effort import effort_for
-from bayes_gform.simulation.noise.scales import keep_possible
+from bayes_gform.simulation.noise.scales import Scales, keep_possible
 from bayes_gform.simulation.runner import Draw
+from bayes_gform.simulation.simulator import Curves
 from tests.generated import generated
 from tests.small import small_study
 
@@ -245,6 +246,27 @@ def test_each_imputed_set_keeps_its_own_people():
     quick = control_variate.with_control_variate(source, ONE_CORE, False).curves.values[:, :2]
     brute = simulate_many(source, range(len(source)), 20, ONE_CORE).values[:, :2]
     assert np.all(np.sqrt(np.mean((quick - brute) ** 2, axis=0)) < 0.3 * brute.std(axis=0))
+
+
+def test_the_errors_of_imputed_sets_average_out_as_is_reported():
+    study, frame = small_study(people=150, intervals=3)
+    rng, at_baseline = np.random.default_rng(0), frame["t"] == 0
+    sets = [frame.assign(x=frame["x"] + at_baseline * rng.normal(size=len(frame))) for _ in range(8)]
+    fit = study.fit(sets, method="laplace", draws=20, progress=False, jobs=1)
+    simulator, centre = fit._simulator, {name: each.mean(axis=0) for name, each in source_of(fit).coefficients.items()}
+    typical = simulator.curves(simulator.runners(), Draw(centre, np.ones(150), 0), 1)
+    means, reported = [], []
+    for source in (source_of(fit, seed) for seed in range(30)):
+        scales, effort = Scales.of(simulator, typical.values), np.ones(150, int)
+        changes, noise = (Curves(*(np.zeros((len(source), *each.shape)) for each in typical)) for _ in range(2))
+        found = differences.Differences(changes, noise, noise, None, 0, None)
+        differencing = differences.Differencing(source, simulator, centre, scales, effort)
+        errors = imputed_sets.add_imputed_sets(differencing, 32, found, ONE_CORE)
+        means.append(changes.values[:, 0, :, 0, -1].mean(axis=0))
+        reported.append(imputed_sets.shared_error(errors, len(sets)).values[:, 0, :, 0, -1])
+    # With one run of the first set for all the others, the ratio is about 2.
+    ratio = np.sqrt(np.var(means, axis=0, ddof=1).mean() / np.mean(np.square(reported)))
+    assert 0.7 < ratio < 1.35
 
 
 def test_a_small_group_gets_more_than_its_share_of_a_sample_that_still_stands_for_everyone():

@@ -20,6 +20,9 @@ from bayes_gform.simulation.simulator import Curves, Simulator
 
 LEAST_PATHS = 32
 
+# The run warns of the largest of hundreds of errors. Were each known from fewer, chance would decide that.
+_ERRORS = 4 * ERRORS
+
 # These bound the memory: the people whose weights are held for all draws, the tallies in one task, and the draws read.
 _SPAN, _NUMBERS_A_TASK, _DRAWS_A_TASK = 8192, 1_000_000, 50
 _MOST_BYTES = 2e9
@@ -87,8 +90,8 @@ class AnchorRun:
         ]
         read = functools.partial(self._curves, sums, quantiles, sizes)
         centre = read(None, None)
-        whole = Curves(*(np.empty((count + ERRORS, *each.shape[1:])) for each in centre))
-        parts = [slice(start, start + _DRAWS_A_TASK) for start in range(0, count + ERRORS, _DRAWS_A_TASK)]
+        whole = Curves(*(np.empty((count + _ERRORS, *each.shape[1:])) for each in centre))
+        parts = [slice(start, start + _DRAWS_A_TASK) for start in range(0, count + _ERRORS, _DRAWS_A_TASK)]
         for part, curves in zip(parts, workers.map(read, None, parts), strict=True):
             whole.values[part], whole.hazard_ratios[part] = curves
         nobody = population.entered(population.weights, len(simulator.timeline.times))[:, simulator.timeline.kept] == 0
@@ -99,7 +102,7 @@ class AnchorRun:
     def _summed(self, workers: Workers, advance: Advance) -> tuple[list[_Sums], np.ndarray]:
         """Each regime's sums, and the change in each group's weight in each of their rows."""
         source, simulator = self.source, self.source.simulator
-        population, rows = simulator.runners()[0].population, len(source) + ERRORS
+        population, rows = simulator.runners()[0].population, len(source) + _ERRORS
         groups, sums = len(population.members), []
         for regime, thresholds in enumerate(self.thresholds):
             width = _width(simulator, regime) + thresholds[0].size
@@ -152,7 +155,7 @@ class AnchorRun:
             histograms = histograms + totals.histograms
         tallies, common = halves[0] + halves[1], _width(simulator, regime)
         # The halves' difference has the noise of their sum, and weights whose mean square is 2 double its variance.
-        signs = rng.choice(np.array([-(2**0.5), 2**0.5], np.float32), (ERRORS, len(people)))
+        signs = rng.choice(np.array([-(2**0.5), 2**0.5], np.float32), (_ERRORS, len(people)))
         is_run = people[-1] - people[0] == len(people) - 1
         own = changes[:, people[0] - start : people[-1] - start + 1] if is_run else changes.take(people - start, axis=1)
         rows = [own @ tallies.astype("f4"), signs @ (halves[0] - halves[1]).astype("f4")]

@@ -10,7 +10,7 @@ from bayes_gform.simulation.draws import DrawSource, Simulated, check_size, head
 from bayes_gform.simulation.noise import removal
 from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory
 from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, allocation, batches_of
-from bayes_gform.simulation.noise.imputed_sets import add_imputed_sets
+from bayes_gform.simulation.noise.imputed_sets import add_imputed_sets, shared_error
 from bayes_gform.simulation.noise.scales import Scales, extremes, keep_possible
 from bayes_gform.simulation.noise.sizes import choose_sizes, headlines, mean_square
 from bayes_gform.simulation.noise.thresholds import faithful_twins, rough_quantiles
@@ -101,7 +101,8 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
     for error, change, of_set in zip(errors, changes, of_sets, strict=True):
         spaced = change[np.linspace(0, len(source) - 1, removal.ERRORS).astype(int)]
         error += of_set + np.nan_to_num(spaced - change.mean(axis=0)) * np.sqrt(2 / units)[:, None]
-    base, noise, centre_noise = _errors_left(scales, anchor, errors)
+    shared = shared_error(of_sets, len(np.unique(source.set_of_draw)))
+    base, noise, centre_noise = _errors_left(scales, anchor, errors, shared)
     for each in (noise, centre_noise):
         removal.restore_ties(each, tied)
     if units.min() < _UNITS_UNCHECKED:
@@ -114,17 +115,25 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
     return Simulated(curves, noise, base, sample_paths, bool(about["doubtful"]), about)
 
 
-def _errors_left(scales: Scales, anchor: Anchor, errors: Curves) -> tuple[Curves, Curves, Curves]:
-    """Some draws, errors like theirs, and errors like the centre's, all on the estimates' own scales."""
-    few = np.linspace(0, len(anchor.curves.values) - 1, removal.ERRORS).astype(int)
-    base, found = anchor.curves[few], []
+def _errors_left(scales: Scales, anchor: Anchor, errors: Curves, shared: Curves) -> tuple[Curves, Curves, Curves]:
+    """Some draws, errors like theirs, and errors like that which all share, on the estimates' own scales.
+
+    The anchor's error is added both to a draw's ``errors`` and to the ``shared`` ones.
+    """
     with np.errstate(invalid="ignore"):
         pairs = zip(scales.linked(anchor.errors), scales.linked(anchor.centre), strict=True)
         of_anchor = [np.nan_to_num(noisy - centre, nan=0, posinf=0, neginf=0) for noisy, centre in pairs]
-        for linked in ([a + b for a, b in zip(errors, of_anchor, strict=True)], [a * 0.5**0.5 for a in of_anchor]):
-            scales.move(noisy := anchor.curves[few], Curves(*linked))
-            found.append(Curves(*(a - b for a, b in zip(noisy, base, strict=True))))
-    return base, found[0], found[1]
+        of_draws = Curves(*(a + b[: len(a)] for a, b in zip(errors, of_anchor, strict=True)))
+        of_all = Curves(*(np.resize(a, b.shape) + b * 0.5**0.5 for a, b in zip(shared, of_anchor, strict=True)))
+        return *_on_own_scales(scales, anchor.curves, of_draws), _on_own_scales(scales, anchor.curves, of_all)[1]
+
+
+def _on_own_scales(scales: Scales, curves: Curves, errors: Curves) -> tuple[Curves, Curves]:
+    """A draw for each of the linked errors, and how far that error moves it."""
+    few = np.linspace(0, len(curves.values) - 1, len(errors.values)).astype(int)
+    base, noisy = curves[few], curves[few]
+    scales.move(noisy, errors)
+    return base, Curves(*(a - b for a, b in zip(noisy, base, strict=True)))
 
 
 def _check_against_plain(source: DrawSource, curves: Curves, noise: Curves, paths: int, workers: Workers) -> None:

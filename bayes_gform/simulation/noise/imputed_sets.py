@@ -9,6 +9,14 @@ from bayes_gform.simulation.noise.removal import ERRORS
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Curves
 
+# Each set is run beside the first. Were the random numbers the same for all, the first's error would be in every draw.
+_MOST_STREAMS = 10
+
+
+def shared_error(errors: Curves, sets: int) -> Curves:
+    """From errors like one set's, errors like the mean of all."""
+    return Curves(*(each / min(sets, _MOST_STREAMS) ** 0.5 for each in errors))
+
 
 def add_imputed_sets(differencing: Differencing, paths: int, found: Differences, workers: Workers) -> Curves:
     """Add that to the draws' changes, and give errors like its own. ``paths`` are a person's at the posterior mean.
@@ -21,20 +29,24 @@ def add_imputed_sets(differencing: Differencing, paths: int, found: Differences,
     unlike = {each: own for each in sets[1:] if (own := unlike_first_set(source, each)).any()}
     if not unlike:
         return errors
-    # The others' paths are the same in every set, so one pair of them will do.
-    pairs = np.where(np.any(list(unlike.values()), axis=0), -(-paths * differencing.effort // (8 * len(sets))), 1)
+    streams = min(len(unlike), _MOST_STREAMS)
+    tasks = [(0, stream) for stream in range(streams)] + [(each, at % streams) for at, each in enumerate(unlike)]
+    # The tasks' halves share out a person's paths, in pairs. Who is the same in every set needs only one pair.
+    pairs = np.where(np.any(list(unlike.values()), axis=0), -(-paths * differencing.effort // (4 * len(tasks))), 1)
     people = np.repeat(np.arange(len(pairs)), pairs)
-    keys = generator(source.seed, "imputed sets").integers(2**63, size=2).tolist()
+    keys = generator(source.seed, "imputed sets").integers(2**63, size=(streams, 2)).tolist()
 
-    def at_mean(_: None, imputed_set: int) -> Curves:
+    def at_mean(_: None, task: tuple[int, int]) -> Curves:
+        imputed_set, stream = task
         whole = simulator.runners(imputed_set)[0].population
         everyone = whole.part(people, (whole.weights / pairs)[people], whole.members[:, people])
         runners = [runner.on(everyone) for runner in simulator.runners(imputed_set)]
-        draws = [Draw(differencing.centre, everyone.weights, key) for key in keys]
+        draws = [Draw(differencing.centre, everyone.weights, key) for key in keys[stream]]
         return differencing.scales.linked(simulator.curves_of_each(runners, draws, 2))
 
-    base, *linked = workers.map(at_mean, None, [0, *unlike])
-    for imputed_set, curves in zip(unlike, linked, strict=True):
+    linked = list(workers.map(at_mean, None, tasks))
+    for (imputed_set, stream), curves in zip(tasks[streams:], linked[streams:], strict=True):
+        base = linked[stream]
         for change, noise, error, mine, its_base in zip(found.changes, found.noise, errors, curves, base, strict=True):
             with np.errstate(invalid="ignore"):
                 halves = np.nan_to_num(mine - its_base, nan=0, posinf=0, neginf=0)
