@@ -153,7 +153,8 @@ def test_the_few_in_whom_a_near_regime_differs_get_more_paths(monkeypatch):
     assert np.array_equal(effort, np.where(frame.query("t == 0")["x"] < 1.3, 1, 4))
 
     def with_effort(differencing, workers):
-        return replace(differencing, effort=effort), sizes.Sizes(256, 64)
+        # Neither 104 paths nor four times as many fill whole blocks.
+        return replace(differencing, effort=effort), sizes.Sizes(256, 104)
 
     monkeypatch.setattr(control_variate, "choose_sizes", with_effort)
     own = control_variate.with_control_variate(source, ONE_CORE, False).curves.values[::8, :2, ..., -1]

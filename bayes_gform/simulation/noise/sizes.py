@@ -7,7 +7,7 @@ import numpy as np
 from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation import draws as plain
 from bayes_gform.simulation.draws import headline
-from bayes_gform.simulation.noise.anchor import whole_blocks
+from bayes_gform.simulation.noise.anchor import LEAST_PATHS, whole_blocks
 from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, allocation, batches_of
 from bayes_gform.simulation.noise.effort import effort_for
 from bayes_gform.simulation.runner import Draw
@@ -18,7 +18,7 @@ USUAL_WORK = 3.5e10
 
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
 # The run warns at the errors that 0.5 and 0.01 leave. To plan for those would make its warning a toss of a coin.
-_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.4, 0.002, 0.007
+_NOISE_AIM, _MOST_NOISE, _CENTRE_AIM, _MOST_AT_CENTRE = 0.1, 0.4, 0.002, 0.005
 _SHARE_OF_GROUPS_SERVED = 0.99
 # The log odds of a sample's risk are biased by about the square of their error.
 _LARGEST_LOG_ERROR = 0.15
@@ -121,4 +121,6 @@ def choose_sizes(differencing: Differencing, workers: Workers) -> tuple[Differen
     limits = in_all_draws / 8, max(in_all_draws, usual * len(source)) / 2
     needed = np.clip(pilot.of_the_centre.max() / _CENTRE_AIM, *limits)
     needed = max(needed, min(pilot.of_the_centre.max() / _MOST_AT_CENTRE, 2 * in_all_draws))
-    return differencing, Sizes(paths, whole_blocks(needed / effort.sum()))
+    # Those with the most effort hold most of the noise, so it is their paths that are rounded to whole blocks.
+    top = int(effort.max())
+    return differencing, Sizes(paths, max(LEAST_PATHS, whole_blocks(needed / effort.sum() * top) // top))
