@@ -43,9 +43,9 @@ def main() -> None:
         cost = measure([*COMMAND, *command, out])
         result = bg.load(out)
         quality = result.coefficients()
-        row = {"study": Path(study).stem, "seconds": f"{cost.seconds:.0f}", "CPU seconds": f"{cost.cpu_seconds:.0f}"}
+        row = {"study": Path(study).stem, "seconds": f"{cost.seconds:.1f}", "CPU seconds": f"{cost.cpu_seconds:.0f}"}
         if baseline:
-            row |= {"baseline's seconds": f"{before.seconds:.0f}", "share": f"{cost.seconds / before.seconds:.2f}"}
+            row |= {"baseline's seconds": f"{before.seconds:.1f}", "share": f"{cost.seconds / before.seconds:.2f}"}
         row["GB"] = f"{cost.gigabytes:.1f}"
         row |= {"largest R-hat": f"{quality['r_hat'].max():.3f}", "least ESS": f"{quality['ess_bulk'].min():.0f}"}
         row["divergences"] = str(result.checks["blocks"]["divergences"].sum())

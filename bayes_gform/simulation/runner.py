@@ -111,7 +111,7 @@ class Runner:
 
         program, population = self.program, self.population
         # A rule in Python is given every lane, so the spare ones must hold real values too.
-        step = LANES if program.callbacks else lane_step()
+        step = LANES if program.callbacks else lane_step(program)
         has_learner = any(isinstance(callback, Prediction) for callback, _ in program.callbacks.values())
         size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
         # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.

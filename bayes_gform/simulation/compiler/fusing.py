@@ -21,6 +21,8 @@ from bayes_gform.simulation.compiler.vector_code import FLOAT, MachineCode, Vect
 
 # Several of the processor's vectors side by side hide the latency of a long formula, but take longer to compile.
 _PARTS = 4
+# A program of this many operations has other work to hide it, and a wider turn would waste lanes in a small block.
+_LONG_PROGRAM, _LANES_IF_LONG = 80, 16
 # A loop is ended at about this many operations, so that it stays in the processor's cache of decoded instructions.
 _LONGEST_RUN = 300
 _LENGTHS = {
@@ -35,9 +37,9 @@ _LENGTHS = {
 }
 
 
-def lane_step() -> int:
+def lane_step(program: Program) -> int:
     """The lanes in one turn of a fused loop."""
-    return _PARTS * vector_code.native_width()
+    return _LANES_IF_LONG if program.cost >= _LONG_PROGRAM else _PARTS * vector_code.native_width()
 
 
 def _assembly(run: Run) -> str:
@@ -152,7 +154,7 @@ def fuse(program: Program, brief: bool) -> Fused:
             place += len(run)
             if run[0][0] < Op.FUSED:
                 needed = frozenset(always_needed | _inputs(listed[place:stop], atoms))
-                parts = _PARTS if section == 2 and not brief else 1
+                parts = lane_step(program) // vector_code.native_width() if section == 2 and not brief else 1
                 fused = Run(tuple(run), atoms, literals, constants, needed, program.count("sum"), parts)
                 functions.append(compiled(fused, not brief))
             sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if run[0][0] < Op.FUSED else run
