@@ -23,9 +23,8 @@ def through_xarray(attributes: Mapping[str, Any], groups: Mapping[str, xr.Datase
 
 
 def is_plain(group: xr.Dataset) -> bool:
-    names_are_plain = all(isinstance(name, str) and name.isidentifier() for name in [*group.variables, *group.dims])
     return (
-        names_are_plain
+        all(isinstance(name, str) and name.replace(":", "_").isidentifier() for name in [*group.variables, *group.dims])
         and not group.attrs
         and all(any(set(each.dims) <= set(data.dims) for data in group.data_vars.values()) for each in _labels(group))
         and all(

@@ -38,7 +38,7 @@ def test_a_result_is_written_as_xarray_writes_it(result):
     groups = {name: each for name, each in result._record.groups.items() if netcdf.is_plain(each)}
     assert {"estimates", "noisy", "bootstrap", "sample_stats"} <= groups.keys()
     groups["odd"] = xr.Dataset(
-        {"x": (("a", "b"), np.array([[np.nan, np.inf], [-0.0, 1]], "f4").T), "words": ("a", ["", "naïve 身長"])},
+        {"x:y": (("a", "b"), np.array([[np.nan, np.inf], [-0.0, 1]], "f4").T), "words": ("a", ["", "naïve 身長"])},
         {"b": [0.5, 1.5], "label": ("b", ["p", "q"])},
     )
     assert netcdf.is_plain(groups["odd"])
