@@ -7,18 +7,21 @@ from bayes_gform.vectormath import kernel, polynomial, subroutine, summing_subro
 
 
 @subroutine
-def add_to_bins(
-    values: np.ndarray, weights: np.ndarray, histograms: np.ndarray, groups: np.ndarray, time: int, slot: int
-) -> None:
-    """Each bin's weight and weighted sum. The whole line is squeezed into the bins, so no value is out of range."""
-    bins = histograms.shape[3]
+def find_bins(values: np.ndarray, bins: int, places: np.ndarray) -> None:
+    """The whole line is squeezed into the bins, so no value is out of range. One that is not finite gets ``bins``."""
     for i in range(len(values)):
         x = values[i]
-        if abs(x) < np.inf:
-            place = min(int((x / (1 + abs(x)) + 1) * (bins / 2)), bins - 1)
-            for group in groups:
-                histograms[group, time, slot, place, 0] += weights[i]
-                histograms[group, time, slot, place, 1] += weights[i] * x
+        places[i] = np.int32(min((x / (1 + abs(x)) + 1) * (bins / 2), bins - 1.0) if abs(x) < np.inf else bins)
+
+
+@subroutine
+def add_to_bins(values: np.ndarray, weights: np.ndarray, places: np.ndarray, histogram: np.ndarray) -> None:
+    """Each bin's weight and weighted sum."""
+    for i in range(len(values)):
+        place, weight, x = np.uint32(places[i]), weights[i], values[i]
+        if place < len(histogram):
+            histogram[place, 0] += weight
+            histogram[place, 1] += weight * x
 
 
 @summing_subroutine

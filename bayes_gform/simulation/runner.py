@@ -182,7 +182,7 @@ class Runner:
         registers[:, list(program.constants)] = np.array(list(program.constants.values()))[:, None]
         workspaces = []
         for own in registers:
-            lanes, keys = np.zeros((2, LANES), np.int64), aligned((4, LANES), np.uint64)
+            lanes, keys = np.zeros((3, LANES), np.int64), aligned((4, LANES), np.uint64)
             workspaces.append(Workspace(own, lanes, keys, np.zeros(4, np.int64), np.zeros(1 + sums)))
         return registers, workspaces
 

@@ -13,7 +13,7 @@ from bayes_gform.formulas.rounding import POWERS_OF_TEN, ROUNDING_ERROR
 from bayes_gform.simulation.compiler import randomness
 from bayes_gform.simulation.compiler.instructions import LANES, Op
 from bayes_gform.simulation.compiler.randomness import mix, subkey
-from bayes_gform.simulation.quantiles import add_below, add_to_bins
+from bayes_gform.simulation.quantiles import add_below, add_to_bins, find_bins
 from bayes_gform.vectormath import bare_kernel, cfunc, reinterpret, subroutine
 
 Array = np.ndarray
@@ -76,8 +76,8 @@ class ByBlock(NamedTuple):
 class Workspace(NamedTuple):
     """``position`` is the block, interval and instruction to go on from, and the number of lanes that are run.
 
-    ``lanes`` has each one's person and path. The rows of ``keys`` hold, for each lane: its pair's key, the bits that
-    mirror it, its person's key, and its own.
+    ``lanes`` has each one's person, path and bin. The rows of ``keys`` hold, for each lane: its pair's key, the bits
+    that mirror it, its person's key, and its own.
     """
 
     registers: Array
@@ -220,7 +220,9 @@ def run(
                     _call(addresses[-1], (*operands, keys_now[k].ctypes.data, position[3:].ctypes.data))
                 elif op == Op.HISTOGRAM.value:
                     if kept >= 0:
-                        add_to_bins(r[a, :used], r[b, :used], histograms, groups, kept, d)
+                        find_bins(r[a, :used], histograms.shape[3], lanes[2])
+                        for group in groups:
+                            add_to_bins(r[a, :used], r[b, :used], lanes[2], histograms[group, kept, d])
                         for group in groups[: len(groups) if len(below) else 0]:
                             own = below[block, group, kept, d]
                             add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
