@@ -89,11 +89,14 @@ class AnchorRun:
             QuantileCurves(simulator, plan, own.histograms) for plan, own in zip(simulator.plans, sums, strict=True)
         ]
         read = functools.partial(self._curves, sums, quantiles, sizes)
-        centre = read(None, None)
+        centre = read(None)
         whole = Curves(*(np.empty((count + _ERRORS, *each.shape[1:])) for each in centre))
-        parts = [slice(start, start + _DRAWS_A_TASK) for start in range(0, count + _ERRORS, _DRAWS_A_TASK)]
-        for part, curves in zip(parts, workers.map(read, None, parts), strict=True):
-            whole.values[part], whole.hazard_ratios[part] = curves
+
+        def fill(_: None, start: int) -> None:
+            part = slice(start, start + _DRAWS_A_TASK)
+            whole.values[part], whole.hazard_ratios[part] = read(part)
+
+        list(workers.map(fill, None, range(0, count + _ERRORS, _DRAWS_A_TASK)))
         nobody = population.entered(population.weights, len(simulator.timeline.times))[:, simulator.timeline.kept] == 0
         for each in (centre, whole):
             each.values[..., nobody] = np.nan
@@ -164,7 +167,7 @@ class AnchorRun:
         return _Sums(centre, np.vstack(rows), histograms)
 
     def _curves(
-        self, sums: Sequence[_Sums], quantiles: Sequence[QuantileCurves], sizes: np.ndarray, _: None, rows: slice | None
+        self, sums: Sequence[_Sums], quantiles: Sequence[QuantileCurves], sizes: np.ndarray, rows: slice | None
     ) -> Curves:
         """Those of some rows of the changes, or of the centre."""
         simulator = self.source.simulator

@@ -9,7 +9,7 @@ from bayes_gform.simulation import draws as plain
 from bayes_gform.simulation.draws import DrawSource, Simulated, check_size, headline_quantities
 from bayes_gform.simulation.noise import removal
 from bayes_gform.simulation.noise.anchor import Anchor, AnchorRun, fits_in_memory
-from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, allocation, batches_of
+from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, batches_of
 from bayes_gform.simulation.noise.imputed_sets import add_imputed_sets, shared_error
 from bayes_gform.simulation.noise.scales import Scales, extremes, keep_possible
 from bayes_gform.simulation.noise.sizes import choose_sizes, headlines, mean_square
@@ -77,7 +77,7 @@ def with_control_variate(source: DrawSource, workers: Workers, progress: bool) -
         source, smoothed, centre, scales := Scales.of(simulator, typical), np.ones(population.size, int)
     )
     differencing, sizes = choose_sizes(differencing, workers)
-    sample_paths = 2 * sum(allocation(population, effort := differencing.effort, sizes.sample))
+    sample_paths, effort = differencing.taken(sizes.sample), differencing.effort
     description = f"Simulating {sample_paths:,} paths a draw, beside the posterior mean"
     with bar(description, sample_paths * len(source) + sizes.centre * effort.sum(), progress) as advance:
         found = differencing.of_all(batches_of(source), sizes.sample, "sample", workers, advance)

@@ -92,6 +92,10 @@ class Differencing:
     scales: Scales
     effort: np.ndarray
 
+    def taken(self, paths: float) -> int:
+        """The size of a sample of about so many paths."""
+        return 2 * sum(allocation(self.source.simulator.runners()[0].population, self.effort, paths))
+
     def batch(self, task: tuple[Sequence[int], float, str]) -> Differences:
         """Draws of one imputed set, which share a sample and so one run of the posterior mean."""
         (indices, paths, purpose), source = task, self.source

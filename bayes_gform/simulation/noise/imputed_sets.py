@@ -31,8 +31,8 @@ def add_imputed_sets(differencing: Differencing, paths: int, found: Differences,
         return errors
     streams = min(len(unlike), _MOST_STREAMS)
     tasks = [(0, stream) for stream in range(streams)] + [(each, at % streams) for at, each in enumerate(unlike)]
-    # The tasks' halves share out a person's paths, in pairs. Who is the same in every set needs only one pair.
-    pairs = np.where(np.any(list(unlike.values()), axis=0), -(-paths * differencing.effort // (4 * len(tasks))), 1)
+    # The tasks share out two thirds of a person's paths. Who is the same in every set needs only one pair.
+    pairs = np.where(np.any(list(unlike.values()), axis=0), -(-paths * differencing.effort // (6 * len(tasks))), 1)
     people = np.repeat(np.arange(len(pairs)), pairs)
     keys = generator(source.seed, "imputed sets").integers(2**63, size=(streams, 2)).tolist()
 

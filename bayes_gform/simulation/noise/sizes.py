@@ -8,12 +8,12 @@ from bayes_gform.parallel.workers import Workers
 from bayes_gform.simulation import draws as plain
 from bayes_gform.simulation.draws import headline
 from bayes_gform.simulation.noise.anchor import LEAST_PATHS, whole_blocks
-from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, allocation, batches_of
+from bayes_gform.simulation.noise.differences import Differencing, UnsuitedError, batches_of
 from bayes_gform.simulation.noise.effort import effort_for
 from bayes_gform.simulation.runner import Draw
 from bayes_gform.simulation.simulator import Curves, Simulator
 
-USUAL_WORK = 3.5e10
+USUAL_WORK = 2.5e10
 """The draws' differences get more instructions than this only if that makes the outcomes trustworthy."""
 
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
@@ -55,12 +55,13 @@ def _noisiest(needs: np.ndarray) -> float:
 class _Pilot:
     """The paths at which a draw's noise, and the centre's, would equal the posterior's variance; by estimate and group.
 
-    ``least`` paths keep the log odds from bias.
+    ``least`` paths keep the log odds from bias. The pilot itself had ``paths`` a draw.
     """
 
     of_a_draw: np.ndarray
     of_the_centre: np.ndarray
     least: float
+    paths: int
 
     @classmethod
     def run(cls, differencing: Differencing, paths: float, workers: Workers) -> "_Pilot":
@@ -76,7 +77,7 @@ class _Pilot:
         variance = np.maximum(total - noise, 0) + np.maximum(total, noise) * (2 / sum(map(len, few))) ** 0.5 + 1e-24
         log_errors = float(np.nan_to_num(np.mean(found.log_errors**2, axis=0)).max(initial=0))
         of_a_draw, of_the_centre = (np.nan_to_num(each / variance) * found.paths for each in (noise, own))
-        return cls(of_a_draw, of_the_centre, log_errors * found.paths / _LARGEST_LOG_ERROR**2)
+        return cls(of_a_draw, of_the_centre, log_errors * found.paths / _LARGEST_LOG_ERROR**2, found.paths)
 
     def wanted(self, usual: float, most: float) -> float:
         """Beyond the ``usual``, enough for the groups if that can be had, or else for everyone."""
@@ -108,14 +109,15 @@ def choose_sizes(differencing: Differencing, workers: Workers) -> tuple[Differen
     )
     pilot = _Pilot.run(differencing, paths := min(usual, _USUAL_PATHS), workers)
     if pilot.of_a_draw.max() / _MOST_NOISE > 2 * usual:
-        differencing = _with_effort(differencing, pilot, usual, workers)
-        pilot = _Pilot.run(differencing, paths := min(2 * usual, most), workers)
+        differencing, paths = _with_effort(differencing, pilot, usual, workers), min(2 * usual, most)
+        # Many cells can take more paths than either pilot asks for, and the second would then repeat the first.
+        if differencing.effort.max() > 1 or differencing.taken(paths) > pilot.paths:
+            pilot = _Pilot.run(differencing, paths, workers)
     # A share is known only roughly while it is large, so a much larger sample is tried before it is settled on.
     while (wanted := pilot.wanted(usual, most)) > max(2 * paths, usual):
         pilot = _Pilot.run(differencing, paths := min(wanted, max(usual, 4 * paths)), workers)
     paths, effort = max(wanted, min(usual, _USUAL_PATHS)), differencing.effort
-    taken = 2 * sum(allocation(simulator.runners()[0].population, effort, paths))
-    if pilot.least > most or taken > max(2 * most, people):
+    if pilot.least > most or differencing.taken(paths) > max(2 * most, people):
         raise UnsuitedError
     in_all_draws = paths * len(source)
     limits = in_all_draws / 8, max(in_all_draws, usual * len(source)) / 2
