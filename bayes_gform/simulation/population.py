@@ -128,9 +128,9 @@ class Population:
     def blocks(self, paths: int, by_person: bool = False) -> np.ndarray:
         """For each: its cell's start in ``order``, its first lane there, its lanes in use, the cell and its entry.
 
-        With ``by_person``, a block holds one person's paths. They must then fit in one block, or fill several.
+        With ``by_person``, a block holds one person's paths. They must then divide equally among the blocks they need.
         """
-        lanes = min(paths, LANES) if by_person else LANES
+        lanes = paths // -(-paths // LANES) if by_person else LANES
         blocks = []
         for cell, (start, people) in enumerate(
             zip(self._cell_starts, np.diff(self._cell_starts, append=self.size), strict=True)

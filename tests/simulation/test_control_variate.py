@@ -153,7 +153,7 @@ def test_the_few_in_whom_a_near_regime_differs_get_more_paths(monkeypatch):
     assert np.array_equal(effort, np.where(frame.query("t == 0")["x"] < 1.3, 1, 4))
 
     def with_effort(differencing, workers):
-        # Neither 104 paths nor four times as many fill whole blocks.
+        # 104 paths are rounded to 96, and four times as many to 384, in blocks that are not full.
         return replace(differencing, effort=effort), sizes.Sizes(256, 104)
 
     monkeypatch.setattr(control_variate, "choose_sizes", with_effort)

@@ -122,7 +122,7 @@ def choose_sizes(differencing: Differencing, workers: Workers) -> tuple[Differen
     in_all_draws = paths * len(source)
     limits = in_all_draws / 8, max(in_all_draws, usual * len(source)) / 2
     needed = np.clip(pilot.of_the_centre.max() / _CENTRE_AIM, *limits)
-    needed = max(needed, min(pilot.of_the_centre.max() / _MOST_AT_CENTRE, 2 * in_all_draws))
+    needed = max(needed, min(_noisiest(pilot.of_the_centre) / _MOST_AT_CENTRE, 2 * in_all_draws))
     # Those with the most effort hold most of the noise, so it is their paths that are rounded to whole blocks.
     top = int(effort.max())
     return differencing, Sizes(paths, max(LEAST_PATHS, whole_blocks(needed / effort.sum() * top) // top))
