@@ -13,6 +13,8 @@ from pathlib import Path
 from bayes_gform.parallel.processes import usable_cores
 
 COMMAND = (sys.executable, "-m", "bayes_gform")
+# An installed package has its bytecode. A checkout that may not keep it would be compiled anew in every run.
+_KEEPING_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def measure(command: Sequence[object], environment: Mapping[str, str] | None = N
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,
-                env={**os.environ, **(environment or {})},
+                env={**os.environ, **_KEEPING_BYTECODE, **(environment or {})},
                 check=False,
             )
             if done.returncode:
