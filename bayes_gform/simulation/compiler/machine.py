@@ -223,9 +223,9 @@ def run(
                         find_bins(r[a, :used], histograms.shape[3], lanes[2])
                         for group in groups:
                             add_to_bins(r[a, :used], r[b, :used], lanes[2], histograms[group, kept, d])
-                        for group in groups[: len(groups) if len(below) else 0]:
-                            own = below[block, group, kept, d]
-                            add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
+                            if len(below):
+                                own = below[block, group, kept, d]
+                                add_below(r[a, :used], r[b, :used], thresholds[group, kept, d], own)
                 elif op == Op.RECORD.value:
                     for i in range(used):
                         records[d, lanes[0, i] * people.paths + lanes[1, i], k] = r[a, i]

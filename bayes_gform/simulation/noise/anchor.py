@@ -30,6 +30,7 @@ _MOST_BYTES = 2e9
 
 def whole_blocks(paths: float) -> int:
     """About so many paths a person. They are run in two halves, each of which has blocks to itself."""
+    # A half that fits in one block, or in two equal ones, need not fill them. A longer one has full blocks.
     unit = LEAST_PATHS if paths <= 2 * LANES else 2 * LEAST_PATHS if paths <= 4 * LANES else 2 * LANES
     return max(1, round(paths / unit)) * unit
 
