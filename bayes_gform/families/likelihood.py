@@ -1,62 +1,13 @@
 """A likelihood row by row, and the same summed over a block of rows as a function of the coefficients."""
 
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_gform.families.in_pymc import Observed, Tensor
+from bayes_gform.families.rows import Density, KernelDensity, Rows, SubsampledLikelihood
 
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
-"""A log density and its gradient. Samplers call it from several threads at once."""
-
-
-@dataclass(frozen=True)
-class KernelDensity:
-    """A density that is one compiled function of some arrays and the coefficients, so a sampler needs no Python."""
-
-    kernel: Callable[..., tuple[float, np.ndarray]]
-    arrays: tuple[np.ndarray, ...]
-
-    def __call__(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.kernel(*self.arrays, coefficients)
-
-
-@dataclass(frozen=True)
-class SubsampledLikelihood:
-    """A cheap stand-in for a log likelihood, made from ``share`` of its rows.
-
-    ``shortfall`` gives what it lacks of the true one, up to a constant, at each row of coefficients.
-    """
-
-    density: Density
-    shortfall: Callable[[np.ndarray], np.ndarray]
-    share: float
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A block's data, with rows along the last axis. Each predictor has a design and a row of ``offsets``."""
-
-    designs: tuple[np.ndarray, ...]
-    offsets: np.ndarray
-    responses: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def slices(self) -> list[slice]:
-        ends = np.cumsum([0, *map(len, self.designs)])
-        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-
-    def take(self, rows: np.ndarray | slice) -> "Rows":
-        designs = tuple(design[:, rows] for design in self.designs)
-        return Rows(designs, self.offsets[:, rows], self.responses[:, rows], self.weights[rows])
-
-    def predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        parts = zip(self.slices, self.designs, strict=True)
-        return self.offsets + np.array([coefficients[part] @ design for part, design in parts])
+__all__ = ["Density", "KernelDensity", "Likelihood", "Objective", "Rows", "SubsampledLikelihood"]
 
 
 class Likelihood(ABC):

@@ -7,6 +7,7 @@ from scipy.special import log_expit
 
 from bayes_gform.families.kernels import whitened_rows
 from bayes_gform.families.likelihood import SubsampledLikelihood
+from bayes_gform.families.subsample import selection
 from bayes_gform.inference.nuts.whitening import Whitened
 from bayes_gform.inference.points import find_point
 from bayes_gform.inference.samplers import Sampling, sample_block
@@ -28,7 +29,7 @@ def test_a_subsample_and_its_shortfall_add_up_to_the_likelihood(intercept):
     gaps = [block.objective.evaluate(each)[0] - sampled.likelihood(each)[0] for each in x]
     assert np.ptp(gaps - shortfall) < 0.02
     assert sampled.subsample.share < 0.1
-    assert shortfall.std() < 2 * whitened_rows.ERROR
+    assert shortfall.std() < 2 * selection.ERROR
 
 
 def test_a_subsamples_gradient_is_its_own():
@@ -92,7 +93,7 @@ def test_a_thin_tail_is_refused_though_it_costs_few_draws():
 
 
 def test_a_poor_subsample_gives_way_to_all_the_rows(monkeypatch):
-    monkeypatch.setattr(whitened_rows, "ERROR", 30)
+    monkeypatch.setattr(selection, "ERROR", 30)
     monkeypatch.setattr(whitened_rows, "_ROWS_A_COEFFICIENT", 1)
     monkeypatch.setattr(whitened_rows, "_LEAST_SHARE", 0.001)
     block, sampled = subsampled("y ~ rcs(x, 4) + year", cohort(12_000, -7, seed=2))

@@ -4,18 +4,16 @@ Over the posterior's range most rows' log odds hardly move, so the quadratic hol
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_gform.families.kernels import binary_kernels
 from bayes_gform.families.likelihood import KernelDensity, Rows, SubsampledLikelihood
-
-ERROR = 0.07
-"""The standard deviation of the subsample's error in the log likelihood that the number of rows is chosen for."""
+from bayes_gform.families.subsample import selection
 
 FEWEST_ROWS = 10_000
-_LEAST_SHARE, _LARGEST_SHARE = 0.01, 0.5
+_LEAST_SHARE = 0.01
 _ROWS_AT_ONCE = 64 * binary_kernels.BLOCK
 _ROWS_A_COEFFICIENT = 100
 # Rounding in single precision grows with a row's weight.
@@ -72,26 +70,6 @@ def with_timed_events(density: KernelDensity, events: Rows) -> KernelDensity:
     return KernelDensity(density.kernel, (joined, root, centre, added))
 
 
-def _sampled(rows: Rows, chances: np.ndarray, rng: np.random.Generator) -> Rows:
-    """A systematic sample, since neighbouring rows are one person's, and alike."""
-    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(rng.random(), chances)))))
-    return replace(rows.take(chosen), weights=rows.weights[chosen] / chances[chosen])
-
-
-def _chances(remainders: np.ndarray, fewest: int) -> np.ndarray:
-    """In proportion to the remainders, up to 1, which gives the least error for their sum."""
-    descending = np.sort(remainders)[::-1]
-    rest = np.cumsum(descending[::-1])[::-1]
-    # With the rows above a cut all taken, the others number rest / cut, and their variance is under rest * cut.
-    is_enough = (rest * descending <= ERROR**2) & (rest >= (fewest - np.arange(len(rest))) * descending)
-    if not is_enough.any():
-        return np.ones(len(rest))
-    certain = int(is_enough.argmax())
-    cut = min(ERROR**2 / max(rest[certain], 1e-300), rest[certain] / max(fewest - certain, 1e-9))
-    cut = min(cut, descending[certain - 1]) if certain else cut
-    return np.minimum(remainders / max(cut, 1e-300), 1)
-
-
 def subsample(
     rows: Rows, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
 ) -> SubsampledLikelihood | None:
@@ -104,12 +82,11 @@ def subsample(
             yield WhitenedRows.of(rows.take(slice(start, start + _ROWS_AT_ONCE)), centre, root)
 
     fewest = max(_ROWS_A_COEFFICIENT * len(centre), int(len(rows.weights) * _LEAST_SHARE))
-    chances = np.maximum(
-        _chances(np.concatenate([each.remainders() for each in pieces()]), fewest), rows.weights / _LARGEST_WEIGHT
-    )
-    if not chances.mean() <= _LARGEST_SHARE:
+    remainders = np.concatenate([piece.remainders() for piece in pieces()])
+    chances = np.maximum(selection.chances_of(remainders, fewest), rows.weights / _LARGEST_WEIGHT)
+    if not chances.mean() <= selection.LARGEST_SHARE:
         return None
-    few = WhitenedRows.of(_sampled(rows, chances, rng), centre, root)
+    few = WhitenedRows.of(selection.sampled(rows, chances, rng), centre, root)
     quadratics, packed = zip(*((each.quadratic(), each.packed()) for each in pieces()), strict=True)
     added = np.sum(quadratics, axis=0) - few.quadratic()
     density = few.density(added)
