@@ -1,6 +1,9 @@
 import os
+import subprocess
+import sys
 import threading
 
+import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -38,6 +41,30 @@ def test_a_task_that_fails_in_a_process_raises_its_own_error():
 def test_a_killed_process_gets_a_clear_error():
     with pytest.raises(bg.GformError, match="fewer jobs"):
         spread(lambda parent, _: os.getpid() == parent or os._exit(1), os.getpid())
+
+
+BUSY_WORKERS = """
+import os, time
+from bayes_gform.runtime.processes import on_processes, packed
+def work(_):
+    os.write(1, b"%d %d\\n" % (os.getpid(), parent))
+    time.sleep(120)
+parent = os.getpid()
+list(on_processes(packed(work), range(2), 2))
+"""
+
+
+def test_workers_end_with_a_parent_that_is_killed():
+    command = [sys.executable, "-c", BUSY_WORKERS]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as started:
+        lines = [started.stdout.readline().split() for _ in range(2)]
+        busy = [psutil.Process(int(worker)) for worker, _ in lines]
+        # On Windows, a virtual environment's Python is a launcher, and the parent is its child.
+        psutil.Process(int(lines[0][1])).kill()
+    alive = psutil.wait_procs(busy, timeout=30)[1]
+    for worker in alive:
+        worker.kill()
+    assert not alive
 
 
 def test_linear_algebra_stays_serial_until_the_last_user_leaves():
