@@ -232,22 +232,27 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
     check_replicates(bootstrap)
     if paths < 0:
         raise StudyError(f"--paths is a number of histories for each person, so it cannot be {paths}.")
-    with _fitted(_study(study), options, "run") as (fit, checkpoints):
-        result = fit.simulate(
-            simulations=options.simulations, bootstrap=bootstrap, checkpoints=checkpoints, progress=not options.quiet
-        )
-        more_tables = {}
-        if latent:
-            more_tables["latent"] = fit.latent()
-        if paths:
-            more_tables["paths"] = fit.paths(per_person=paths)
-        output_folder.write_results(result, more_tables, options.out, _say)
-    try:
-        output_folder.write_report(result, options.out)
-    finally:
-        if not options.quiet:
-            result.print_summary()
-        terminal.print_warnings(result.warnings)
+    stated = _study(study)
+    with output_folder.reserved(options.out):
+        with _fitted(stated, options, "run") as (fit, checkpoints):
+            result = fit.simulate(
+                simulations=options.simulations,
+                bootstrap=bootstrap,
+                checkpoints=checkpoints,
+                progress=not options.quiet,
+            )
+            more_tables = {}
+            if latent:
+                more_tables["latent"] = fit.latent()
+            if paths:
+                more_tables["paths"] = fit.paths(per_person=paths)
+            output_folder.write_results(result, more_tables, options.out, _say)
+        try:
+            output_folder.write_report(result, options.out)
+        finally:
+            if not options.quiet:
+                result.print_summary()
+            terminal.print_warnings(result.warnings)
     if not options.quiet:
         print(f"The results are in {options.out}. Start with {options.out / output_folder.REPORT_FILE}")
 
@@ -269,20 +274,23 @@ def sensitivity(study: str, /, *, options: Options) -> None:
         raise StudyError("The study has no [[sensitivity]] table. Add one that says which assumptions to vary.")
     # A mistake in a grid must not wait for the fit. The fit checks the room for its own draws.
     stated.check(options.data, draws=1)
-    with _fitted(stated, options, "sensitivity") as (fit, checkpoints):
-        grids = [
-            fit.sensitivity(grid, simulations=options.simulations, checkpoints=checkpoints, progress=not options.quiet)
-            for grid in stated.sensitivities
-        ]
-        grid_warnings = output_folder.write_grids(grids, stated, options.out)
-    grids = [output_folder.labelled(grid, stated) for grid in grids]
-    try:
-        output_folder.write_grid_plots(grids, options.out)
-    finally:
-        if not options.quiet:
-            for grid in grids:
-                terminal.print_grid(grid.table, grid.assumptions, grid.level)
-        terminal.print_warnings([*fit.warnings, *map(str, grid_warnings)])
+    with output_folder.reserved(options.out):
+        with _fitted(stated, options, "sensitivity") as (fit, checkpoints):
+            grids = [
+                fit.sensitivity(
+                    grid, simulations=options.simulations, checkpoints=checkpoints, progress=not options.quiet
+                )
+                for grid in stated.sensitivities
+            ]
+            grid_warnings = output_folder.write_grids(grids, stated, options.out)
+        grids = [output_folder.labelled(grid, stated) for grid in grids]
+        try:
+            output_folder.write_grid_plots(grids, options.out)
+        finally:
+            if not options.quiet:
+                for grid in grids:
+                    terminal.print_grid(grid.table, grid.assumptions, grid.level)
+            terminal.print_warnings([*fit.warnings, *map(str, grid_warnings)])
     if not options.quiet:
         print(f"The tables and plots are in {options.out}")
 
@@ -300,15 +308,17 @@ def report(folder: Path, /, *, export: bool = False, withhold_under: int | None 
     withhold_under
         Let no count under this, such as 5, be read or worked out. It rewrites the folder's tables too.
     """
-    from bayes_gform.api.output_folder import redraw
+    from bayes_gform.api.output_folder import redraw, reserved
     from bayes_gform.api.result import load
 
-    result = load(folder)
-    if withhold_under is not None:
-        result = result.withholding(withhold_under)
     out = folder if folder.is_dir() else folder.parent
-    for path in redraw(result, out, export, _say):
-        print(f"Wrote {path}")
+    # From before the results are read, or another run could replace them while their report is drawn.
+    with reserved(out):
+        result = load(folder)
+        if withhold_under is not None:
+            result = result.withholding(withhold_under)
+        for path in redraw(result, out, export, _say):
+            print(f"Wrote {path}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -141,10 +141,11 @@ def test_a_failed_write_leaves_earlier_results_whole(start, out, earlier):
 def test_a_killed_run_leaves_earlier_results_whole_and_its_bootstrap_resumes(start, out, earlier, study, monkeypatch):
     options = [*POINT, "--bootstrap", "20"]
     assert ended(start(out, options, KILLED_WHILE_WRITING))[0] == -signal.SIGKILL
-    assert files(out) == files(earlier)
+    assert files(out) == files(earlier) | {".bayes-gform-lock": b""}
     monkeypatch.setattr("bayes_gform.resampling.bootstrap.resampling.Replicator.fit", None)
     assert main(["run", str(study), "--out", str(out), *options]) == 0
     assert pd.read_csv(out / "contrasts.csv")["boot_sd"].notna().all()
+    assert not list(out.glob(".*"))
 
 
 def test_the_results_outlast_a_failure_of_the_report(study, out, monkeypatch, capsys):

@@ -15,7 +15,7 @@ from bayes_gform.api.sensitivity import SensitivityResult
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.paper.withholding import withheld_grid
 from bayes_gform.runtime.errors import GformError, OutputError
-from bayes_gform.runtime.files import ensure_writable, staged, write_csv
+from bayes_gform.runtime.files import locked, staged, write_csv
 from bayes_gform.runtime.findings import Finding
 from bayes_gform.study.spec import StudySpec
 
@@ -41,10 +41,17 @@ _OUTDATED = (
 _HEADERS = {"flow": b"step,people,rows", "cohort": b"variable,label,level,treatment,people"}
 
 
+def reserved(folder: Path) -> contextlib.AbstractContextManager[None]:
+    """For the whole of a command. It is refused now, and not after an hour of sampling, if it cannot write there.
+
+    It does not wait for another run, whose results it would then replace before anyone had seen them.
+    """
+    return locked(folder, wait=False)
+
+
 @contextlib.contextmanager
 def unfinished_work(folder: Path, command: str) -> Iterator[Path]:
     """A place for a command's checkpoints. It outlasts a failure, and is removed on success."""
-    ensure_writable(folder)
     checkpoints = folder / UNFINISHED / command
     yield checkpoints
     shutil.rmtree(checkpoints, ignore_errors=True)
@@ -64,9 +71,10 @@ def write_results(result: Result, more_tables: Mapping[str, pd.DataFrame], folde
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv")
         result.save(stage / RESULT_FILE)
-    for name in exported_files(folder / EXPORT):
-        with contextlib.suppress(OSError):
-            (folder / EXPORT / name).unlink()
+    with contextlib.suppress(OutputError), locked(folder / EXPORT):
+        for name in exported_files(folder / EXPORT):
+            with contextlib.suppress(OSError):
+                (folder / EXPORT / name).unlink()
 
 
 def _estimates(result: Result) -> dict[str, pd.DataFrame]:

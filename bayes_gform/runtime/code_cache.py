@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import os
-import tempfile
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 
@@ -46,9 +46,11 @@ def save(identity: str, code: bytes) -> None:
         if len(files := list(folder.glob("*.code"))) >= _MOST_FILES:
             for old in sorted(files, key=os.path.getmtime)[: _MOST_FILES // 2]:
                 old.unlink()
-        with tempfile.NamedTemporaryFile(dir=folder, suffix=".code", delete=False) as scratch:
-            scratch.write(_seal(identity, code) + code)
-        os.replace(scratch.name, folder / _name(identity))
+        # Not from tempfile, which on Windows tries name after name in a folder that refuses them all.
+        scratch = folder / f"{secrets.token_hex(8)}.code"
+        scratch.touch(mode=0o600, exist_ok=False)
+        scratch.write_bytes(_seal(identity, code) + code)
+        os.replace(scratch, folder / _name(identity))
 
 
 def cached(identity: str, make: Callable[[], bytes]) -> bytes:

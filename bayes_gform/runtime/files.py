@@ -1,10 +1,10 @@
-"""Writing files so that a failure never leaves half of one, or spoils what was there."""
+"""Writing files so that a failure never leaves half of one or spoils what was there, and two runs never mix theirs."""
 
 import contextlib
 import os
+import secrets
 import shutil
-import tempfile
-import time
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STAGING = ".bayes-gform-writing-"
-_SECONDS_TO_ABANDON = 24 * 3600
+_LOCK = ".bayes-gform-lock"
+# Long enough for another program to save one file.
+_SECONDS_OF_PATIENCE = 2.0
 
 
 def _destination(folder: Path) -> Path:
@@ -49,35 +51,62 @@ def _cannot_write(folder: Path, error: OSError) -> OutputError:
     return OutputError(f"Cannot write to {path}: {reason}. Choose another place, or make room there.")
 
 
-def ensure_writable(folder: Path) -> None:
-    """Find out now, and not after an hour of sampling. The folder is not made until there is something to write."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+@contextlib.contextmanager
+def locked(folder: Path, wait: bool = True) -> Iterator[None]:
+    """Keep other writers out of a folder. The thread that holds it may take it again.
+
+    The lock is the operating system's, so it ends with a process that is killed. Taking it shows that the folder can
+    be written to. A folder that was made for it is removed again if nothing was written.
+    """
+    from filelock import FileLock, Timeout
+
+    folder = _destination(folder)
+    new_folders = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    # Any colleague must be able to open the file that a killed run leaves.
+    lock = FileLock(os.path.join(os.path.realpath(folder), _LOCK), mode=0o666, is_singleton=True)
     try:
-        with tempfile.TemporaryFile(dir=existing) as probe:
-            probe.write(b"0")
+        try:
+            lock.acquire(timeout=_SECONDS_OF_PATIENCE)
+        except Timeout:
+            busy = f"Another run is writing to {folder}."
+            if not wait:
+                raise OutputError(f"{busy} Wait for it to end, or choose another folder.") from None
+            print(f"{busy} Waiting for it to end.", file=sys.stderr)
+            lock.acquire()
     except OSError as error:
         raise _cannot_write(folder, error) from None
+    is_outermost = lock.lock_counter == 1
+    try:
+        if is_outermost:
+            for abandoned in folder.glob(f"{_STAGING}*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
+        yield
+    finally:
+        if is_outermost:
+            # Before the release, or a waiter could lock a file that then vanishes. Windows refuses to remove an open
+            # file, and there filelock removes it.
+            with contextlib.suppress(OSError):
+                os.unlink(lock.lock_file)
+        lock.release()
+        with contextlib.suppress(OSError):
+            for path in new_folders:
+                path.rmdir()
 
 
 @contextlib.contextmanager
 def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into ``folder`` once all are written, in place of the ``outdated`` ones."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder, ignore_cleanup_errors=True) as stage:
-            yield Path(stage)
-            _swap(Path(stage), folder, outdated)
-    except OSError as error:
-        raise _cannot_write(folder, error) from None
-    _clear_abandoned(folder)
-
-
-def _clear_abandoned(folder: Path) -> None:
-    """A killed run leaves its scratch folder. A recent one may belong to a run that is still going."""
-    for stage in folder.glob(f"{_STAGING}*"):
-        with contextlib.suppress(OSError):
-            if time.time() - stage.stat().st_mtime > _SECONDS_TO_ABANDON:
-                shutil.rmtree(stage)
+    # Not from tempfile: on Windows, files that are made in its folders stay private to their owner when they are moved.
+    stage = folder / f"{_STAGING}{secrets.token_hex(4)}"
+    with locked(folder):
+        try:
+            stage.mkdir()
+            yield stage
+            _swap(stage, folder, outdated)
+        except OSError as error:
+            raise _cannot_write(folder, error) from None
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
 
 
 def _swap(stage: Path, folder: Path, outdated: Iterable[str]) -> None:

@@ -39,9 +39,10 @@ def data(name: str) -> "Path | pd.DataFrame":
 def copy(name: str, target: Path) -> None:
     """Write a study and its data to a folder, to edit. Nothing that is there is overwritten."""
     sources = [path for path in folder(name).iterdir() if path.is_file() and path.name != _GENERATED]
-    if taken := [each for each in [*(path.name for path in sources), _GENERATED] if (target / each).exists()]:
-        raise OutputError(f"{target} already holds {taken[0]}. Choose another folder.")
     with staged(target) as stage:
+        for file_name in [*(path.name for path in sources), _GENERATED]:
+            if (target / file_name).exists():
+                raise OutputError(f"{target} already holds {file_name}. Choose another folder.")
         for path in sources:
             shutil.copyfile(path, stage / path.name)
         if not isinstance(cohort := data(name), Path):
