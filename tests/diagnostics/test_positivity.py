@@ -68,7 +68,22 @@ def test_a_regime_that_nobody_followed_is_flagged(frame):
 
 def test_a_regime_that_everyone_left_is_flagged(frame):
     result = run(study(), frame.assign(A=frame["A"].where(frame["t"] < STEPS - 1, 1)))
-    assert said(result, "in the last interval, still following 'never'")
+    assert said(result, "at the last reported time, still following 'never'")
+
+
+def test_nothing_after_the_last_reported_time_is_judged(frame):
+    started_late = frame.assign(A=np.where(frame["t"] >= 2, 1, frame["A"]))
+    assert row(run(study([NEVER]), started_late), "never")["followed_at_end"] == 0
+
+    found = row(run(study([NEVER]).replace(report={"times": [1]}), started_late), "never")
+    early = started_late[started_late["t"] <= 1]
+    followers = early[early.groupby("id")["A"].transform("max") == 0]
+    expected = [followers["id"].nunique(), followers["Y"].sum(), (followers["t"] == 1).sum()]
+    assert found[["people_followed", "events_followed", "followed_at_end"]].tolist() == expected
+    assert not found["flagged"]
+
+    found = row(run(study([NEVER]).replace(report={"times": [0]}), frame), "never")
+    assert found["share_of_people_intervened"] == pytest.approx(frame.loc[frame["t"] == 0, "A"].mean(), abs=0.03)
 
 
 def test_a_random_python_rule_says_that_it_cannot_be_traced(frame):

@@ -129,5 +129,6 @@ def simulated_shares(
     turns = max((each for each in range(1, spare + 1) if not len(chosen) % each), default=1)
     shares = (np.ascontiguousarray(blocks[number % turns :: turns]) for number in range(len(chosen)))
     totals = np.sum([runner.run(draw, paths, own).sums[0] for draw, own in zip(draws, shares, strict=True)], axis=0).T
-    totals /= totals[program.slots[EVERYONE]].sum()
+    totals = totals[:, : simulator.timeline.reported_steps]
+    totals /= totals[program.slots[EVERYONE]].sum() or 1
     return {key: Share(*(totals[program.slots[tally]] for tally in pair)) for key, pair in fractions.items()}

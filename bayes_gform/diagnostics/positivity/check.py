@@ -1,4 +1,4 @@
-"""How much of each regime the data saw, and how far its simulation strays from them."""
+"""How much of each regime the data saw, and how far its simulation strays from them, up to the last reported time."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -71,7 +71,7 @@ def _support(simulator: Simulator, graphs: Sequence[RegimeGraph], shares: Shares
             followers: dict[str, Any] = blank | {"events": {}}
             notes.append(f"Nobody can be counted as following the regime '{regime}': {reason}.")
         else:
-            followers = following.counts()
+            followers = following.counts(min(simulator.timeline.reported_steps, len(times)))
             if len(graphs) <= _MOST_REGIMES_AT_RISK:
                 curves.append(pd.DataFrame({"time": times, "people": following.at_risk(), "regime": regime}))
         simulated = {

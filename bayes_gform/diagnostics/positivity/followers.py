@@ -33,38 +33,48 @@ class Followers:
         def agrees(cohort: Cohort) -> list[np.ndarray]:
             return [~Adherence(graph, cohort).deviations(names)]
 
-        (self._agrees,) = followed.evaluate(agrees, Adherence(graph).rule_graphs())
-
-    def counts(self) -> dict[str, Any]:
-        """``events`` counts each event and cause that the regime allows, and ``events_followed`` the outcome."""
-        followed = self.followed
+        (agreement,) = followed.evaluate(agrees, Adherence(graph).rule_graphs())
         population = followed.population
-        history = followed.cohort.history
-        never_deviates = np.ones(population.size, dtype=bool)
+        last_rows = np.flatnonzero(followed.is_last_row)[population.person]
+        # By start: the intervals in which it is observed, and those before its first deviation.
+        self._observed = np.maximum(np.minimum(last_rows - population.rows + 1, followed.steps - population.entry), 0)
+        self._following = self._observed.copy()
         for stretch in followed.stretches():
-            never_deviates[stretch.starts[self._agrees(stretch) == 0]] = False
-        their_rows = np.zeros(len(history), dtype=bool)
-        their_cells = np.zeros(len(history), dtype=bool)
-        for stretch in followed.stretches():
-            is_theirs = never_deviates[stretch.starts]
-            their_rows[stretch.rows[is_theirs]] = True
-            their_cells[stretch.cells[is_theirs]] = True
+            deviating = stretch.take(np.flatnonzero(agreement(stretch) == 0))
+            np.minimum.at(self._following, deviating.starts, deviating.rows - population.rows[deviating.starts])
+
+    def counts(self, steps: int) -> dict[str, Any]:
+        """Over the first ``steps`` intervals, and of those who kept to the regime for as long as they were observed.
+
+        ``events`` counts each event and cause that the regime allows, and ``events_followed`` the outcome.
+        """
+        population = self.followed.population
+        history = self.followed.cohort.history
+        lengths = np.minimum(self._observed, steps - population.entry)
+        is_follower = (self._following >= lengths) & (lengths > 0)
+        first_rows = population.rows[is_follower]
+        opened = np.bincount(first_rows, minlength=len(history) + 1)
+        closed = np.bincount(first_rows + lengths[is_follower], minlength=len(history) + 1)
+        their_rows = np.cumsum(opened - closed)[:-1] > 0
         events = {name: int((history.holds(node) & their_rows).sum()) for name, node in self._events().items()}
+        reaches_end = is_follower & (population.entry + lengths == steps)
         return {
-            "people_followed": len(np.unique(population.person[never_deviates])),
+            "people_followed": np.count_nonzero(np.bincount(population.person[is_follower])),
             "events_followed": next(iter(events.values()), np.nan),
             "events": events,
-            "followed_at_end": int((their_cells & (followed.interval == followed.steps - 1)).sum()),
+            "followed_at_end": np.count_nonzero(np.bincount(population.person[reaches_end])),
         }
 
     def at_risk(self) -> np.ndarray:
         """By interval, the people who are observed in it and have not yet broken the regime."""
-        followed = self.followed
-        is_following = np.zeros(len(followed.interval), dtype=bool)
-        factors = {"<agrees>": self._agrees}
-        for products in followed.products(factors):
-            is_following[products.stretch.cells[products.through(factors) > 0]] = True
-        return np.bincount(followed.interval[is_following], minlength=followed.steps)
+        population = self.followed.population
+        steps = self.followed.steps
+        # A person's trials all enter at 0 on their own clocks, so the longest covers the others.
+        first_starts = np.flatnonzero(np.diff(population.person, prepend=-1))
+        entries = population.entry[first_starts]
+        exits = entries + np.maximum.reduceat(self._following, first_starts)
+        changes = np.bincount(entries, minlength=steps)[:steps] - np.bincount(exits, minlength=steps)[:steps]
+        return np.cumsum(changes)
 
     def _events(self) -> dict[str, Node]:
         problem = self.graph.problem
@@ -87,7 +97,7 @@ def judged_followers(table: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
     faults = [
         ("Almost nobody in the data followed", table["people_followed"], FEWEST_FOLLOWERS, "people"),
         (
-            "Almost nobody in the data was, in the last interval, still following",
+            "Almost nobody in the data was, at the last reported time, still following",
             table["followed_at_end"],
             FEWEST_FOLLOWERS,
             "people",

@@ -53,6 +53,11 @@ class Timeline:
             origin = limits[min(cohort.interval[cohort.history.baseline_rows].min(), steps)]
         return cls(times, limits[:-1], np.diff(limits), kept, reported, _periods(study, times, origin))
 
+    @property
+    def reported_steps(self) -> int:
+        """The intervals up to the last reported time."""
+        return int(self.reported.max()) + 1
+
 
 def _clock(study: StudySpec, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
     """The times of the simulated intervals; and each one's beginning, and then the last's end."""

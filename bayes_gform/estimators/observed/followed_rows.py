@@ -36,6 +36,9 @@ class Stretch:
 RowValues = Callable[[Stretch], np.ndarray]
 """A number for each pair of a whole stretch. It may depend on the start as well as on the row."""
 
+OnCohort = Callable[[Cohort], Sequence[np.ndarray]]
+"""Gives columns over the rows of a cohort."""
+
 WeightedRows = Iterable[tuple[Stretch, np.ndarray]]
 """Stretches, or parts of them, each with its weights."""
 
@@ -83,7 +86,7 @@ class FollowedRows(ABC):
     def stretches(self) -> Iterator[Stretch]:
         """Every pair once, with each start's in order of time."""
 
-    def evaluate(self, function: Callable[[Cohort], Sequence[np.ndarray]], graphs: Sequence[Node]) -> list[RowValues]:
+    def evaluate(self, function: OnCohort, graphs: Sequence[Node]) -> list[RowValues]:
         """The columns that a function gives on a cohort's rows. It reads ``graphs``, which may count from a start."""
         return [by_row(column) for column in function(self.cohort)]
 

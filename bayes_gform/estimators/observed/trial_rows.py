@@ -1,22 +1,26 @@
 """The rows of sequential trials, found from their starts one interval of follow-up at a time."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.population import Population
 from bayes_gform.estimators.observed.followed_rows import (
     CohortRows,
     FollowedRows,
+    OnCohort,
     Products,
     RowValues,
     Stretch,
     WeightedRows,
 )
-from bayes_gform.formulas.nodes import FROM_START, Node, walk
+from bayes_gform.formulas.history import SINCE_START
+from bayes_gform.formulas.nodes import ELAPSED, ELEMENTWISE, FROM_START, START, Node, const, rewritten, walk
 from bayes_gform.study.spec import StudySpec
+
+_Batch = tuple[np.ndarray | slice, np.ndarray, Sequence[np.ndarray]]
+"""Some pairs' places among all the stretches, their rows, and the columns that those rows index."""
 
 
 def follow(study: StudySpec, population: Population, steps: int) -> FollowedRows:
@@ -30,6 +34,17 @@ def follow(study: StudySpec, population: Population, steps: int) -> FollowedRows
 def counts_from_start(graphs: Sequence[Node]) -> bool:
     """Whether any of them can differ between two trials on the same row."""
     return any(node.op in ("elapsed", "start", "previous") or node.value == FROM_START for node in walk(graphs))
+
+
+def _reads_only_the_step(graphs: Sequence[Node]) -> bool:
+    """Whether a row's values depend on the trial only through how long ago it started, and on no row in between."""
+    others = [node for node in walk(graphs) if node.op not in ELEMENTWISE and node not in (ELAPSED, START)]
+    return not counts_from_start(others)
+
+
+def _at_step(graph: Node, step: int) -> Node:
+    known = {ELAPSED: const(step), START: const(step == 0)}
+    return rewritten(graph, lambda node: known.get(node, node))
 
 
 class TrialRows(FollowedRows):
@@ -67,18 +82,18 @@ class TrialRows(FollowedRows):
     def stretches(self) -> Iterator[Stretch]:
         return map(self.stretch, range(self.steps))
 
-    def evaluate(self, function: Callable[[Cohort], Sequence[np.ndarray]], graphs: Sequence[Node]) -> list[RowValues]:
+    def evaluate(self, function: OnCohort, graphs: Sequence[Node]) -> list[RowValues]:
         """What counts from the start is nearly always a flag or a small count, which is kept in one byte a pair."""
         if not counts_from_start(graphs):
             return super().evaluate(function, graphs)
         offsets = np.append(0, np.cumsum(self._counts))
-        ranks = np.argsort(self._order)
+        if _reads_only_the_step(graphs):
+            batches = self._step_by_step(function, graphs, offsets)
+        else:
+            batches = self._origin_by_origin(function, offsets)
         stored: dict[int, np.ndarray] = {}
-        for follow_up in self.population.follow_ups():
-            rows = np.flatnonzero((follow_up.interval >= 0) & (follow_up.interval < self.population.steps))
-            starts = follow_up.starts[follow_up.cohort.history.person[rows]]
-            places = offsets[follow_up.interval[rows]] + ranks[starts]
-            for index, column in enumerate(function(follow_up.cohort)):
+        for places, rows, columns in batches:
+            for index, column in enumerate(columns):
                 values = column[rows]
                 if index not in stored:
                     stored[index] = np.zeros(offsets[-1], dtype=np.uint8)
@@ -86,6 +101,27 @@ class TrialRows(FollowedRows):
                     stored[index] = stored[index].astype(float, copy=False)
                 stored[index][places] = values
         return [_Stored(values, offsets) for values in stored.values()]
+
+    def _origin_by_origin(self, function: OnCohort, offsets: np.ndarray) -> Iterator[_Batch]:
+        """The trials that start together are laid out as a cohort of their own, which suits any graph."""
+        ranks = np.argsort(self._order)
+        for follow_up in self.population.follow_ups():
+            rows = np.flatnonzero((follow_up.interval >= 0) & (follow_up.interval < self.population.steps))
+            starts = follow_up.starts[follow_up.cohort.history.person[rows]]
+            yield offsets[follow_up.interval[rows]] + ranks[starts], rows, function(follow_up.cohort)
+
+    def _step_by_step(self, function: OnCohort, graphs: Sequence[Node], offsets: np.ndarray) -> Iterator[_Batch]:
+        """Every row is read as so many intervals into a trial. A step with the last one's graphs takes its values."""
+        history = self.cohort.history
+        last_graphs: list[Node] = []
+        columns: Sequence[np.ndarray] = ()
+        for step in range(self.population.steps):
+            graphs_at_step = [_at_step(graph, step) for graph in graphs]
+            if graphs_at_step != last_graphs:
+                since_start = np.broadcast_to(float(step), len(history))
+                columns = function(replace(self.cohort, history=history.with_columns({SINCE_START: since_start})))
+                last_graphs = graphs_at_step
+            yield slice(offsets[step], offsets[step + 1]), self.stretch(step).rows, columns
 
     def products(self, factors: Mapping[str, RowValues]) -> Iterable[Products]:
         return _RunningProducts(self, factors)
@@ -139,4 +175,6 @@ class _RunningProducts:
 
 
 def _fits_a_byte(values: np.ndarray) -> bool:
+    if values.dtype == bool:
+        return True
     return bool(np.all((values >= 0) & (values < 256) & (values == np.floor(values))))
