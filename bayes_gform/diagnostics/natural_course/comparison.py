@@ -224,6 +224,19 @@ def _verdict(
     return Verdict(tables, _warnings(summary[summary["flagged"]], source), notes)
 
 
+def _advice_on_leaving(problem: Problem, left: float) -> str:
+    """``left`` is the share of people who had left in a way that no model describes."""
+    if left < FEWEST_LEAVING:
+        return ""
+    censoring = [f"'{model.name}'" for model in problem.study.models if model.is_censoring]
+    if not censoring:
+        return f" Or add a censoring model for the {left:.0%} who had left by then, if they differ from the rest."
+    return (
+        f" Besides, {left:.0%} had left by then without being marked in {first_few(censoring)}. If they differ from "
+        "the rest, mark their last rows there too."
+    )
+
+
 def _warnings(flagged: pd.DataFrame, source: DrawSource) -> list[Finding]:
     problem = source.simulator.problem
     remedies = {
@@ -241,12 +254,10 @@ def _warnings(flagged: pd.DataFrame, source: DrawSource) -> list[Finding]:
             f"'{row.variable}' ({row.simulated:.3g} simulated, {row.observed:.3g} observed, at {time} {row.time:g})"
             for row in rows.itertuples()
         ]
-        left = rows["left"].max()
-        caveat = f" Or add a censoring model for the {left:.0%} who had left by then, if they differ from the rest."
         warnings.append(
             f"The natural course does not reproduce the observed {measure} of {first_few(gaps, 3)}. A model is "
             f"probably wrong, and the estimates may be biased. {remedies[str(measure)]}"
-            + caveat * bool(left >= FEWEST_LEAVING)
+            + _advice_on_leaving(problem, rows["left"].max())
             + repair_advice(problem, central_coefficients(source), rows["variable"])
         )
     return [Finding.warning("natural-course", warning) for warning in warnings]
