@@ -124,6 +124,11 @@ class Population:
     def person(self) -> np.ndarray:
         return self.cohort.history.person[self.rows]
 
+    @property
+    def people(self) -> int:
+        """How many the table has, up to the last who has a start."""
+        return int(self.person[-1]) + 1
+
     @functools.cached_property
     def clusters(self) -> np.ndarray | None:
         clusters = self.cohort.clusters
@@ -150,30 +155,23 @@ class Population:
 
     def reweighted(self, rng: np.random.Generator) -> np.ndarray:
         """The weights under one draw of the Bayesian bootstrap."""
-        return self.weights * next(self.multipliers(rng, self.size))
+        shares = next(self.multipliers(rng, self.people))
+        return self.weights * shares[self.person]
 
     def multipliers(self, rng: np.random.Generator, span: int) -> Iterator[np.ndarray]:
-        """The Bayesian bootstrap, ``span`` starts at a time: each independent unit's share of a Dirichlet draw."""
-        spans = (slice(first, first + span) for first in range(0, self.size, span))
+        """The Bayesian bootstrap, ``span`` people at a time: each independent unit's share of a Dirichlet draw."""
+        spans = (range(first, min(first + span, self.people)) for first in range(0, self.people, span))
         if self.is_census:
-            yield from (np.ones(len(self.rows[starts])) for starts in spans)
-            return
-        if self.clusters is not None:
+            yield from (np.ones(len(people)) for people in spans)
+        elif self.clusters is None or self.cohort.clusters is None:
+            # People's shares are drawn as they are reached, since thousands of these streams may be open at once.
+            yield from (rng.standard_exponential(len(people)) for people in spans)
+        else:
             # With a shape of 1, a mean's variance would be (n - 1) / (n + 1) of the unbiased estimate from n clusters.
             count = int(self.clusters.max()) + 1
             shares = rng.standard_gamma(max(count - 2, 1) / count, count)
-            yield from (shares[self.clusters[starts]] for starts in spans)
-            return
-        # People's shares are drawn as they are reached, since thousands of these streams may be open at once.
-        last_person = -1
-        last_share = 0.0
-        for starts in spans:
-            person = self.person[starts]
-            new_shares = rng.standard_exponential(person[-1] - last_person)
-            shares = np.append(last_share, new_shares)[person - last_person]
-            last_person = person[-1]
-            last_share = shares[-1]
-            yield shares
+            # The cluster of someone who has no start may lie past the last share, and is never read.
+            yield from (shares.take(self.cohort.clusters[people.start : people.stop], mode="clip") for people in spans)
 
     def resampled(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """How often each start is in a bootstrap replicate that holds each of the cohort's people ``counts`` times."""

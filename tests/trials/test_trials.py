@@ -1,7 +1,6 @@
 """Sequential trials against sums written out by hand, and the compiled simulator against the reference."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -9,6 +8,7 @@ import bayes_gform as bg
 from bayes_gform.estimators.g_formula import blocks
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.reference import ENGINES, on_engine
+from bayes_gform.estimators.observed import trial_rows
 from tests.estimators.studies import curve, expit, model, simulate
 from tests.trials.routine_care import ALWAYS, DEATH, MARKER, NEVER, TREATMENT, emulation, routine_care, starts_of
 
@@ -175,7 +175,22 @@ def test_shares_of_the_bootstrap_do_not_depend_on_how_many_are_asked_for_at_once
     starts = emulation().with_posterior(EXACT, FRAME)._simulator.starts
     whole, in_parts = (np.concatenate(list(starts.multipliers(np.random.default_rng(0), n))) for n in (10_000, 7))
     assert np.array_equal(whole, in_parts)
-    assert (pd.Series(whole).groupby(starts.person).nunique() == 1).all()
+    assert np.array_equal(starts.reweighted(np.random.default_rng(0)), starts.weights * whole[starts.person])
+
+
+def test_followers_are_the_same_whether_rules_are_read_step_by_step_or_trial_by_trial(monkeypatch):
+    regimes = [
+        {"name": "started", "set": {"a": 1}, "stop": 0},
+        {"name": "rising", "set": {"a": "x > 1 - t and not lag(a)"}},
+        {"name": "ever high", "set": {"a": "ever(x > 1)"}},
+    ]
+    fit = emulation(regimes=[NEVER, *regimes]).with_posterior(EXACT, FRAME)
+    quick = fit.simulate(simulations=1, **QUIET).checks["positivity"].set_index("regime")
+    monkeypatch.setattr(trial_rows, "_reads_only_the_step", lambda graphs: False)
+    plain = fit.simulate(simulations=1, **QUIET).checks["positivity"].set_index("regime")
+    pd.testing.assert_frame_equal(quick, plain)
+    starts = starts_of(FRAME)
+    assert quick.loc["started", "people_followed"] == starts.loc[starts["a"] == 1, "id"].nunique()
 
 
 def test_a_sample_of_very_many_trials_stands_for_them_all(monkeypatch):

@@ -93,6 +93,15 @@ class BlockedPopulation(Population):
         return np.split(self.order, self._cell_bounds[1:-1])
 
     @functools.cached_property
+    def strata(self) -> list[list[np.ndarray]]:
+        """The cells, with those together that differ only in when their trials start."""
+        strata: dict[tuple[bytes, int], list[np.ndarray]] = {}
+        for cell in self.cells:
+            key = (self.members[:, cell[0]].tobytes(), int(self.entry[cell[0]]))
+            strata.setdefault(key, []).append(cell)
+        return list(strata.values())
+
+    @functools.cached_property
     def groups_of_cell(self) -> np.ndarray:
         """A row for each cell: the number of its groups, and then their indices."""
         table = np.zeros((len(self._cell_bounds) - 1, len(self.members) + 1), dtype=np.int64)

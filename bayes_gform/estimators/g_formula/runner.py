@@ -107,11 +107,11 @@ class Runner:
         self, draws: Iterable[Draw], paths: int, blocks: np.ndarray, by_block: "ByBlock | None" = None
     ) -> Iterator["Totals"]:
         from bayes_gform.estimators.g_formula.compiler import machine
-        from bayes_gform.estimators.g_formula.compiler.fusing import lane_step
+        from bayes_gform.estimators.g_formula.compiler.fusing import LANES_A_TURN
 
         program, population = self.program, self.population
         # A rule in Python is given every lane, so the spare ones must hold real values too.
-        step = LANES if program.callbacks else lane_step(program)
+        step = LANES if program.callbacks else LANES_A_TURN
         has_learner = any(isinstance(callback, Prediction) for callback, _ in program.callbacks.values())
         size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
         # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.

@@ -42,7 +42,9 @@ class ReplicateSource(DrawSource):
 
     def multipliers(self, index: int, span: int) -> Iterator[np.ndarray]:
         # Every replicate's are held at once. Nobody is drawn 128 times.
-        counts = self._counts(index).astype(np.int8)
+        starts = self.simulator.starts
+        counts = np.zeros(starts.people, np.int8)
+        counts[starts.person] = self._counts(index)
         yield from (counts[start : start + span] for start in range(0, len(counts), span))
 
     def draw(self, index: int, repeat: int = 0) -> Draw:

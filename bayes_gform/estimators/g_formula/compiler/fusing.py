@@ -19,10 +19,9 @@ from bayes_gform.estimators.g_formula.compiler.instructions import Op
 from bayes_gform.estimators.g_formula.compiler.run_writers import TALLIES, Instruction, Run, RunWriter, least, operands
 from bayes_gform.estimators.g_formula.compiler.vector_code import FLOAT, MachineCode, Vector, Writer
 
-# Several of the processor's vectors side by side hide the latency of a long formula, but take longer to compile.
-_PARTS = 4
-# A program of this many operations has other work to hide it, and a wider turn would waste lanes in a small block.
-_LONG_PROGRAM, _LANES_IF_LONG = 80, 16
+LANES_A_TURN = 16
+"""Vectors side by side hide the latency of a long formula. More would be wasted on a small block, which is usual."""
+
 # A loop is ended at about this many operations, so that it stays in the processor's cache of decoded instructions.
 _LONGEST_RUN = 300
 _LENGTHS = {
@@ -35,11 +34,6 @@ _LENGTHS = {
     Op.HINGE3: 4,
     Op.HINGE2: 3,
 }
-
-
-def lane_step(program: Program) -> int:
-    """The lanes in one turn of a fused loop."""
-    return _LANES_IF_LONG if program.cost >= _LONG_PROGRAM else _PARTS * vector_code.native_width()
 
 
 def _assembly(run: Run) -> str:
@@ -154,7 +148,7 @@ def fuse(program: Program, brief: bool) -> Fused:
             place += len(run)
             if run[0][0] < Op.FUSED:
                 needed = frozenset(always_needed | _inputs(listed[place:stop], atoms))
-                parts = lane_step(program) // vector_code.native_width() if section == 2 and not brief else 1
+                parts = LANES_A_TURN // vector_code.native_width() if section == 2 and not brief else 1
                 fused = Run(tuple(run), atoms, literals, constants, needed, program.count("sum"), parts)
                 functions.append(compiled(fused, not brief))
             sections[section] += [(Op.FUSED, 0, len(functions) - 1, 0, 0)] if run[0][0] < Op.FUSED else run

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_gform.estimators.g_formula.blocks import BlockedPopulation
 from bayes_gform.estimators.g_formula.compiler.instructions import BINS, LANES
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.noise.arrays import zeros_like
@@ -84,6 +85,24 @@ class _Sums:
 
 
 @dataclass(frozen=True)
+class _Span:
+    """Consecutive people from ``first`` on, and their multipliers less 1, by draw and person."""
+
+    first: int
+    changes: np.ndarray
+
+    def holds(self, person: np.ndarray) -> np.ndarray:
+        return (person >= self.first) & (person < self.first + self.changes.shape[1])
+
+    def changes_in(self, person: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+        """By draw, the sum of (m_i - 1) t_i. ``tallies`` has a row for each start, and their ``person`` never falls."""
+        people, first_starts = np.unique(person, return_index=True)
+        if len(people) < len(person):
+            tallies = np.add.reduceat(tallies, first_starts)
+        return _columns_of(self.changes, people - self.first) @ tallies.astype(np.float32)
+
+
+@dataclass(frozen=True)
 class AnchorRun:
     """``thresholds`` are those of ``Thresholds``. Each person has about ``paths`` times their ``effort``.
 
@@ -136,21 +155,20 @@ class AnchorRun:
         workers = Workers(int(np.clip(affordable_jobs, min(2, workers.jobs), workers.jobs)))
 
         streams = [source.multipliers(index, _SPAN) for index in range(len(source))]
-        for start in range(0, population.size, _SPAN):
-            span = slice(start, min(start + _SPAN, population.size))
-            changes = _next_changes(streams, span.stop - start, workers)
-            weights_by_group = population.members[:, span] * population.weights[span]
-            weight_changes[: len(source)] += changes @ weights_by_group.T.astype(np.float32)
-            if population.has_trials:
-                # A cell's starts are far apart, and whole columns are gathered far faster where each is contiguous.
-                changes = np.asfortranarray(changes)
-            chunks = self._chunks(population.cells, span, chunk_size)
-            tasks = [(regime, people) for people in chunks for regime in range(len(sums))]
-            finished = workers.map(self._run_chunk, (changes, start), tasks)
-            for (regime, people), chunk in zip(tasks, finished, strict=True):
-                groups = np.flatnonzero(population.members[:, people[0]])
+        for first_person in range(0, population.people, _SPAN):
+            changes = _next_changes(streams, min(_SPAN, population.people - first_person), workers)
+            span = _Span(first_person, changes)
+            chunks = list(self._chunks(population, span, chunk_size))
+            for starts in chunks:
+                groups = np.flatnonzero(population.members[:, starts[0]])
+                weights = population.weights[starts, None]
+                weight_changes[: len(source), groups] += span.changes_in(population.person[starts], weights)
+            tasks = [(regime, starts) for starts in chunks for regime in range(len(sums))]
+            finished = workers.map(self._run_chunk, span, tasks)
+            for (regime, starts), chunk in zip(tasks, finished, strict=True):
+                groups = np.flatnonzero(population.members[:, starts[0]])
                 _add_chunk(sums[regime], chunk, groups, _width(source.simulator, regime))
-                advance(self.effort[people].sum() * self.paths / len(sums))
+                advance(self.effort[starts].sum() * self.paths / len(sums))
         return sums, weight_changes
 
     def _empty_sums(self, regime: int, row_count: int) -> _Sums:
@@ -163,37 +181,37 @@ class AnchorRun:
             histograms=np.zeros((*thresholds.shape[:-1], BINS, 2)),
         )
 
-    def _chunks(self, cells: Sequence[np.ndarray], span: slice, size: int) -> Iterator[np.ndarray]:
-        """The people of a span, at most ``size`` at a time, and alike in their cell and their effort."""
-        for cell in cells:
-            in_span = cell[(cell >= span.start) & (cell < span.stop)]
+    def _chunks(self, population: BlockedPopulation, span: _Span, size: int) -> Iterator[np.ndarray]:
+        """The starts of a span's people, in order and at most ``size`` at a time, alike in stratum and effort."""
+        for cells in population.strata:
+            stratum = np.sort(np.concatenate(cells))
+            in_span = stratum[span.holds(population.person[stratum])]
             for effort in np.unique(self.effort[in_span]):
                 alike = in_span[self.effort[in_span] == effort]
-                for start in range(0, len(alike), size):
-                    yield alike[start : start + size]
+                for first in range(0, len(alike), size):
+                    yield alike[first : first + size]
 
-    def _run_chunk(self, multipliers: tuple[np.ndarray, int], task: tuple[int, np.ndarray]) -> _Sums:
+    def _run_chunk(self, span: _Span, task: tuple[int, np.ndarray]) -> _Sums:
         """The chunk's groups share the first columns of its ``changes``; then each has its own, for the quantiles."""
-        regime, people = task
-        span_changes, span_start = multipliers
+        regime, starts = task
         simulator = self.source.simulator
         runner = simulator.runners()[regime]
         population = runner.population
-        groups = np.flatnonzero(population.members[:, people[0]])
-        paths_a_half = whole_blocks(self.paths * self.effort[people[0]]) // 2
+        groups = np.flatnonzero(population.members[:, starts[0]])
+        paths_a_half = whole_blocks(self.paths * self.effort[starts[0]]) // 2
         # Whatever their effort, a person weighs as much as ``self.paths`` paths.
-        weights = population.weights[people] * (self.paths / (2 * paths_a_half))
-        runner = runner.on(population.part(people, weights, np.ones((len(groups), len(people)), bool)))
+        weights = population.weights[starts] * (self.paths / (2 * paths_a_half))
+        runner = runner.on(population.part(starts, weights, np.ones((len(groups), len(starts)), bool)))
 
-        rng = generator(self.source.seed, "anchor", int(people[0]))
+        rng = generator(self.source.seed, "anchor", int(starts[0]))
         first_key, second_key = rng.integers(2**63, size=2).tolist()
         first, first_histograms = self._run_half(runner, regime, groups, paths_a_half, first_key)
         second, second_histograms = self._run_half(runner, regime, groups, paths_a_half, second_key)
         tallies = first + second
 
-        changes = _columns_of(span_changes, people - span_start) @ tallies.astype(np.float32)
+        changes = span.changes_in(population.person[starts], tallies)
         # The halves' difference has the noise of their sum, and weights whose mean square is 2 double its variance.
-        signs = rng.choice(np.array([-(2**0.5), 2**0.5], np.float32), (_ERRORS, len(people)))
+        signs = rng.choice(np.array([-(2**0.5), 2**0.5], np.float32), (_ERRORS, len(starts)))
         errors = signs @ (first - second).astype(np.float32)
 
         shared, by_group = np.split(tallies.sum(axis=0), [_width(simulator, regime)])
@@ -203,7 +221,7 @@ class AnchorRun:
     def _run_half(
         self, runner: Runner, regime: int, groups: np.ndarray, paths: int, key: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each person's weighted tallies, end to end, and the histograms of all."""
+        """Each start's weighted tallies, end to end, and the histograms of all."""
         simulator = self.source.simulator
         population = runner.population
         blocks = population.blocks(paths, by_person=True)
@@ -213,8 +231,8 @@ class AnchorRun:
         sums = by_block.tallies[..., :sum_count]
         means = by_block.tallies[:, simulator.timeline.kept, sum_count:]
         end_to_end = np.hstack([part.reshape(len(blocks), -1) for part in (sums, means, by_block.below)])
-        by_person = end_to_end.reshape(population.size, -1, end_to_end.shape[1]).sum(axis=1)
-        return by_person, totals.histograms
+        cell_by_cell = end_to_end.reshape(population.size, -1, end_to_end.shape[1]).sum(axis=1)
+        return cell_by_cell[np.argsort(population.order)], totals.histograms
 
     def _curves(
         self, sums: Sequence[_Sums], quantiles: Sequence[QuantileCurves], weight_changes: np.ndarray, rows: slice | None
@@ -268,7 +286,7 @@ def _columns_of(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """``columns`` rise. Where they have no gap, a view spares a copy."""
     if columns[-1] - columns[0] == len(columns) - 1:
         return matrix[:, columns[0] : columns[-1] + 1]
-    return matrix.T[columns].T if matrix.flags.f_contiguous else matrix.take(columns, axis=1)
+    return matrix.take(columns, axis=1)
 
 
 def _next_changes(streams: Sequence[Iterator[np.ndarray]], people: int, workers: Workers) -> np.ndarray:

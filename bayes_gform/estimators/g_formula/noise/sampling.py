@@ -12,15 +12,6 @@ _LEAST_SHARE_FAVOURED = 0.15
 _MOST_SHUFFLED = 100
 
 
-def _strata(population: BlockedPopulation) -> list[list[np.ndarray]]:
-    """The cells, with those together that differ only in when their trials start."""
-    strata: dict[tuple[bytes, int], list[np.ndarray]] = {}
-    for cell in population.cells:
-        key = (population.members[:, cell[0]].tobytes(), int(population.entry[cell[0]]))
-        strata.setdefault(key, []).append(cell)
-    return list(strata.values())
-
-
 def allocation(population: BlockedPopulation, effort: np.ndarray, paths: float) -> list[int]:
     """How many people each half of a sample of about so many paths takes from each stratum.
 
@@ -28,7 +19,7 @@ def allocation(population: BlockedPopulation, effort: np.ndarray, paths: float) 
     of total weight W gets paths in proportion to W sqrt(sum of 1 / p^2), over the groups that it is in, where p is a
     group's share of everyone. A person's ``effort`` multiplies their weight.
     """
-    strata = [np.concatenate(cells) for cells in _strata(population)]
+    strata = [np.concatenate(cells) for cells in population.strata]
     group_shares = population.members @ population.weights / population.weights.sum()
     group_shares = np.maximum(group_shares, _LEAST_SHARE_FAVOURED)
     groups_by_stratum = population.members[:, [stratum[0] for stratum in strata]]
@@ -52,7 +43,7 @@ def sample(
     weights = []
     halves = []
     sizes = population.weights * effort
-    for cells, count in zip(_strata(population), allocation(population, effort, paths), strict=True):
+    for cells, count in zip(population.strata, allocation(population, effort, paths), strict=True):
         if not count:
             continue
         cell_sizes = np.array([sizes[cell].sum() for cell in cells])

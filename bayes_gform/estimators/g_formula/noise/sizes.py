@@ -24,6 +24,7 @@ USUAL_WORK = 2.5e10
 # As shares of the posterior's variance: a draw's noise as aimed at and as can be taken out; the centre's likewise.
 # The run warns at the errors that 0.5 and 0.01 leave. To plan for those would make its warning a toss of a coin.
 _NOISE_AIM = 0.1
+_NEGLIGIBLE_NOISE = 0.03
 _MOST_NOISE = 0.4
 _CENTRE_AIM = 0.002
 _MOST_AT_CENTRE = 0.005
@@ -159,7 +160,9 @@ def choose_sizes(differencing: Differencing, workers: Workers) -> tuple[Differen
         paths = min(pilot.wanted(usual, most), max(usual, 4 * paths))
         pilot = _Pilot.run(differencing, paths, workers)
 
-    paths = max(pilot.wanted(usual, most), first_paths)
+    # A few hundred paths cost little, so they are taken beyond the aim, for as long as there is noise to lessen.
+    cheap_paths = np.clip(pilot.of_a_draw.max() / _NEGLIGIBLE_NOISE, _LEAST_PATHS, first_paths)
+    paths = max(pilot.wanted(usual, most), float(cheap_paths))
     if pilot.least > most or differencing.taken(paths) > max(2 * most, people):
         raise UnsuitedError
     centre_paths = _centre_paths(pilot, differencing.effort, paths * len(source), usual * len(source))
