@@ -7,10 +7,9 @@ import pandas as pd
 
 from bayes_gform.diagnostics.verdict import Verdict, final_outcomes, is_outcome
 from bayes_gform.estimators.g_formula.draws import DrawSource
-from bayes_gform.inference.convergence import chains_disagree, convergence, convergence_over_sets
-from bayes_gform.inference.samplers import convergence_limits
+from bayes_gform.inference.convergence import chains_disagree, convergence, convergence_limits, convergence_over_sets
 from bayes_gform.results import tables
-from bayes_gform.results.contrasts import contrasts as all_contrasts
+from bayes_gform.results.contrasts import regime_contrasts
 from bayes_gform.results.record import Record
 from bayes_gform.runtime.errors import first_few
 from bayes_gform.runtime.findings import Finding
@@ -57,7 +56,7 @@ def simulation_noise(record: Record) -> Verdict:
     if record.simulation.control_variate:
         return _doubtful_outcomes(record)
     last = record.simulation.times[-1:]
-    contrasts = all_contrasts(record, last)
+    contrasts = regime_contrasts(record, last)
     rows = pd.concat([tables.estimates(record, last), contrasts[contrasts["contrast"] == "difference"]])
     rows = rows[is_outcome(record, rows["measure"].tolist(), rows["variable"].tolist()) & (rows["sd"] > 1e-12)]
     share = np.minimum((rows["mcse"] / rows["sd"]).fillna(0).to_numpy(dtype=float), 0.9)

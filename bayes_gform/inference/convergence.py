@@ -9,14 +9,35 @@ _SLOWNESS_OF_SPREADS = 3
 _FALSE_ALARMS = 0.001
 
 
+def convergence_limits(draws: int) -> tuple[float, float]:
+    """The largest R-hat and least effective size to accept. Short chains cannot resolve an R-hat of 1.01."""
+    return 1 + max(0.01, 20 / draws), min(400, draws / 5)
+
+
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and bulk effective size of draws by chain, draw and quantity. NaN where they are constant or too few."""
     bulk_r_hat, folded_r_hat, size = _diagnostics(draws)
     return np.fmax(bulk_r_hat, folded_r_hat), size
 
 
+def convergence_with_limit(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Also the limit that the largest R-hat is over if, and only if, some quantity's chains disagree."""
+    chains, length, _ = draws.shape
+    bulk_r_hat, folded_r_hat, size = _diagnostics(draws)
+    limit, _ = convergence_limits(chains * length)
+    if length >= _SHORTEST_CHAIN and not np.any(bulk_r_hat > limit):
+        limit = max(limit, _largest_by_chance(*draws.shape))
+    return np.fmax(bulk_r_hat, folded_r_hat), size, limit
+
+
 def chains_disagree(draws: np.ndarray, most_r_hat: float) -> np.ndarray:
-    """Which quantities' R-hat is over the limit, unless that is only from spreads that differ as little as chance's.
+    """Which quantities' R-hat is over the limit, unless that is only from spreads that differ as little as chance's."""
+    bulk_r_hat, folded_r_hat, _ = _diagnostics(draws)
+    return (bulk_r_hat > most_r_hat) | (folded_r_hat > max(most_r_hat, _largest_by_chance(*draws.shape)))
+
+
+def _largest_by_chance(chains: int, length: int, quantities: int) -> float:
+    """The R-hat of spreads that chance seldom takes any of so many quantities over.
 
     On a perfect normal posterior, 4 chains of 500 put up to 1 quantity in 40 over 1.01 by their spreads. For m half
     chains of n draws, R-hat^2 = 1 + (B / W - 1) / n, where by chance B / W is the slowness times chi^2 / (m - 1), on
@@ -24,12 +45,9 @@ def chains_disagree(draws: np.ndarray, most_r_hat: float) -> np.ndarray:
     """
     from scipy.special import chdtri
 
-    chains, length, quantities = draws.shape
-    bulk_r_hat, folded_r_hat, _ = _diagnostics(draws)
     df = 2 * chains - 1
-    variance_ratio = _SLOWNESS_OF_SPREADS * chdtri(df, _FALSE_ALARMS / quantities) / df
-    by_chance = np.sqrt(1 + (variance_ratio - 1) / max(length // 2, 1))
-    return (bulk_r_hat > most_r_hat) | (folded_r_hat > max(most_r_hat, by_chance))
+    variance_ratio = _SLOWNESS_OF_SPREADS * chdtri(df, _FALSE_ALARMS / max(quantities, 1)) / df
+    return float(np.sqrt(1 + (variance_ratio - 1) / max(length // 2, 1)))
 
 
 def convergence_over_sets(draws: np.ndarray, sets: int) -> tuple[np.ndarray, np.ndarray]:

@@ -47,6 +47,7 @@ class BlockReport:
     divergences: int
     pareto_k: float
     share_of_rows: float
+    r_hat_limit: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,7 @@ def _of_block(block: Block, draws: BlockDraws, method: str) -> Posterior:
         divergences=draws.divergences,
         pareto_k=draws.pareto_k,
         share_of_rows=draws.share_of_rows,
+        r_hat_limit=draws.r_hat_limit,
     )
     return Posterior(method, _by_predictor(block, draws), {block.name: report}, draws.findings)
 
@@ -279,10 +281,12 @@ def _pooled_parameter(by_set: Sequence[Parameter], chains: int | None, is_point:
 def _pooled_report(by_set: Sequence[BlockReport], chains: int | None) -> BlockReport:
     first = by_set[0]
     statistics = {key: _end_to_end([report.statistics[key] for report in by_set], chains) for key in first.statistics}
+    worst = max(by_set, key=lambda report: (report.r_hat > report.r_hat_limit, np.nan_to_num(report.r_hat)))
     return replace(
         first,
         statistics=statistics,
-        r_hat=float(np.fmax.reduce([report.r_hat for report in by_set])),
+        r_hat=worst.r_hat,
+        r_hat_limit=worst.r_hat_limit,
         ess=float(np.fmin.reduce([report.ess for report in by_set])),
         divergences=sum(report.divergences for report in by_set),
         # Each set's is a rough estimate of nearly the same number, so their largest would be mostly noise.

@@ -1,6 +1,7 @@
 """Draws from one block's posterior, by each method."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from bayes_gform.families.likelihood import KernelDensity
 from bayes_gform.inference.blocks import Block
-from bayes_gform.inference.convergence import convergence
+from bayes_gform.inference.convergence import convergence_limits, convergence_with_limit
 from bayes_gform.inference.identification import BlockFinding
 from bayes_gform.inference.importance import resampled, smoothed_weights
 from bayes_gform.inference.points import Point, find_point
@@ -59,14 +60,12 @@ class Sampling:
         return (1, 1) if self.method in POINT_METHODS else (self.chains, self.draws)
 
 
-def convergence_limits(draws: int) -> tuple[float, float]:
-    """The largest R-hat and least effective size to accept. Short chains cannot resolve an R-hat of 1.01."""
-    return 1 + max(0.01, 20 / draws), min(400, draws / 5)
-
-
 @dataclass(frozen=True)
 class BlockDraws:
-    """Own-scale coefficients and then learned scales, by chain and draw, with what is known of their quality."""
+    """Own-scale coefficients and then learned scales, by chain and draw, with what is known of their quality.
+
+    The chains disagree if any ``r_hat`` is over ``r_hat_limit``, which allows for how many there are.
+    """
 
     values: np.ndarray
     scale_labels: tuple[str, ...]
@@ -79,6 +78,21 @@ class BlockDraws:
     divergences: int = 0
     pareto_k: float = np.nan
     share_of_rows: float = 1.0
+    r_hat_limit: float = np.nan
+
+    @property
+    def shortfall(self) -> float:
+        """The largest of R-hat - 1 over its limit, and the least effective size to accept over the actual one."""
+        _, least_size = convergence_limits(self.judged_draws)
+        ratios = np.concatenate([(self.r_hat - 1) / (self.r_hat_limit - 1), least_size / self.ess])
+        return float(np.fmax.reduce(ratios, initial=0))
+
+    @property
+    def badness(self) -> float:
+        """Over 1 if the draws are not acceptable. One divergence in 100 draws is as bad as half the least size."""
+        if not self.divergences:
+            return self.shortfall
+        return max(self.shortfall, 1 + 100 * self.divergences / self.judged_draws)
 
 
 def sample_block(
@@ -117,7 +131,7 @@ def collect(
     statistics = {**(statistics or {}), "log_prior": prior.log_density(x, log_scales)}
     chains, length = x.shape[:2]
     kept = np.linspace(0, length, keep or length, endpoint=False).astype(int)
-    r_hat, ess = convergence(values)
+    r_hat, ess, r_hat_limit = convergence_with_limit(values)
     return BlockDraws(
         values=values[:, kept],
         scale_labels=prior.shrinkage.labels if prior.shrinkage else (),
@@ -129,6 +143,7 @@ def collect(
         judged_draws=chains * length,
         divergences=int(np.sum(statistics.get("diverging", 0))),
         pareto_k=pareto_k,
+        r_hat_limit=r_hat_limit,
     )
 
 
@@ -173,7 +188,8 @@ def _until_converged(
 ) -> BlockDraws | None:
     """A block that diverges is run again with smaller steps; one that has not converged, for longer and thinned.
 
-    Nothing comes back if the draws are from a subsample, and cannot be corrected to the whole likelihood.
+    If no run is acceptable, the least bad one comes back. Nothing does if the draws are from a subsample, and cannot
+    be corrected to the whole likelihood.
     """
     from bayes_gform.inference.nuts.chains import run_nuts
 
@@ -181,16 +197,18 @@ def _until_converged(
     thinning = 1
     subsample = whitened.subsample
     length = max(sampling.draws, sampling.at_least)
-    most_r_hat, least_size = convergence_limits(sampling.chains * length)
     is_compiled = block.objective.cost > _COST_FOR_THREADS or isinstance(whitened.likelihood, KernelDensity)
     threads = min(cores, sampling.chains) if is_compiled else 1
 
-    def has_converged(draws: BlockDraws) -> bool:
-        return not (np.any(draws.r_hat > most_r_hat) or np.any(draws.ess < least_size))
+    def correct(x: np.ndarray, log_scales: np.ndarray, statistics: dict[str, np.ndarray]) -> BlockDraws | None:
+        assert subsample is not None
+        chosen = corrected(subsample, point.prior.constrain(x), rng, cores)
+        if chosen is None:
+            return None
+        draws = collect(block, point, x[chosen], log_scales[chosen], statistics, sampling.draws)
+        return replace(draws, share_of_rows=subsample.share)
 
-    def is_acceptable(draws: BlockDraws) -> bool:
-        return has_converged(draws) and not draws.divergences
-
+    runs: list[tuple[BlockDraws, Callable[[], BlockDraws | None] | None]] = []
     for attempt in range(_ATTEMPTS):
         run = run_nuts(
             whitened,
@@ -205,19 +223,23 @@ def _until_converged(
         statistics = _thinned(run.statistics, thinning)
         x, log_scales = whitened.coordinates(run.positions[:, ::thinning])
         draws = collect(block, point, x, log_scales, statistics, sampling.draws)
+        correction = functools.partial(correct, x, log_scales, statistics) if subsample else None
         # Correcting costs more than sampling, so a run that will be repeated is spared it.
-        if subsample and (attempt == _ATTEMPTS - 1 or is_acceptable(draws)):
-            chosen = corrected(subsample, point.prior.constrain(x), rng, cores)
-            if chosen is None:
+        if correction and draws.badness <= 1:
+            exact = correction()
+            if exact is None:
                 return None
-            draws = collect(block, point, x[chosen], log_scales[chosen], statistics, sampling.draws)
-        if is_acceptable(draws):
-            break
+            draws = exact
+            correction = None
+        if draws.badness <= 1:
+            return draws
+        runs.append((draws, correction))
         if draws.divergences:
             target_accept = 1 - (1 - target_accept) / 4
-        if not has_converged(draws):
+        if draws.shortfall > 1:
             thinning *= 2
-    return replace(draws, share_of_rows=subsample.share if subsample else 1.0)
+    draws, correction = min(runs, key=lambda run: run[0].badness)
+    return correction() if correction else draws
 
 
 def _thinned(statistics: Mapping[str, np.ndarray], thinning: int) -> dict[str, np.ndarray]:
