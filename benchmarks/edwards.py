@@ -1,4 +1,12 @@
-"""Edwards's simulations of missing and misclassified causes of death, and one of causes missing not at random."""
+"""Edwards's simulations of missing and misclassified causes of death, and one of causes missing not at random.
+
+Bias, its SD and MSE are those of the risk difference at the posterior mode, against each cohort's own full-data
+estimate. The last column compares it with the population's. The sensitivities and specificities are our choice.
+
+Two findings differ from the paper's. The SD of bias is larger, since it depends on the share of deaths from cause j and
+on how missingness follows X and Z, which the paper does not give. And when U drives missingness, the errors of the two
+risks cancel at 75% missing, whereas the paper's bias goes on growing.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence

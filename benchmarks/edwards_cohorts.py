@@ -1,6 +1,11 @@
 """Simulated cohorts after Edwards's time-fixed design, and their exact risks. Nothing here uses bayes_gform.
 
 The paper gives the cohort's size, Z, its odds ratio for X, U's two effects, and the risks. The rest is chosen here.
+
+The design is that of its Web Appendices 2 and 4. The chosen values give its full-data risks to within 0.05 points:
+26.2, 32.6 and 23.8% for the natural course, X = 1 and X = 0 in Web Table 1, and 17.5, 21.5 and 14.5% in Web Table 2. It
+says that U makes cause j "20%" more probable and a recorded cause "3 times as likely". We read these as 20 percentage
+points and an odds ratio of 3.
 """
 
 import functools

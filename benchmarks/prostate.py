@@ -1,4 +1,8 @@
-"""Hides a third of the causes of death in Byar and Green's oestrogen trial, and compares with the full data."""
+"""Hides a third of the causes of death in Byar and Green's oestrogen trial, and compares with the full data.
+
+The data are R/prostate.csv in the GitHub repository palolili23/SER_competing_events_workshop. The columns needed are
+patno, rx, dtime, status, age, pf, hx and hg.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,6 +1,8 @@
 """Four real cohorts, each in the layout that it comes in, against R's survfit and coxph.
 
 It needs Rscript with the packages survival and boot, which hold the data.
+
+In ``heart`` the spline misses the steep start, and a daily grid puts half-day times together.
 """
 
 import io

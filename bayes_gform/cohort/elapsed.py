@@ -1,4 +1,8 @@
-"""The time from each person's origin to a date. Months and years are the calendar's."""
+"""The time from each person's origin to a date. Months and years are the calendar's.
+
+From 31 January, the last day of February is one month. If every origin and most later dates are last days of months,
+each of those is a whole month. A year is 12 months.
+"""
 
 from functools import cached_property
 

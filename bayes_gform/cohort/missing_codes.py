@@ -1,4 +1,9 @@
-"""Stops on values that stand for "unknown", such as 999, -9 or 9999-12-31, unless the study provides for them."""
+"""Stops on values that stand for "unknown", such as 999, -9 or 9999-12-31, unless the study provides for them.
+
+It provides for a code by comparing with it, or by making it a level of its own. A 0 is no code in a count, a hurdle, a
+time, or what a regime sets or a total sums; nor wherever another term, such as being a smoker, is off. A late date is
+none if it is only compared with the time, or ends a spell.
+"""
 
 import ast
 import json

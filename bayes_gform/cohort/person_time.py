@@ -1,4 +1,22 @@
-"""Which events compete within an interval, and for how much of an interval a row counts in each model."""
+"""Which events compete within an interval, and for how much of an interval a row counts in each model.
+
+A model's h is the probability of its event in an interval of the median length. One that is l times as long has 1 - (1
+- h)^l, and a summed count takes the offset log l, unless its formula has an offset that follows the clock. Lengths
+within 2% of the median count as even. A first interval of no length has no hazard, unless an event or a modelled
+censoring falls in it; then l is 1.
+
+Someone who leaves alive after a fraction f of an interval contributes (1 - h)^f to each event's likelihood, wherever
+the censoring's model stands. An entrant with a fraction g left survives with (1 - h)^g, and an event at the very entry
+counts. A censoring with ``dead`` keeps whole intervals. A summed count takes the offset log f, and a summed flag the
+probability 1 - (1 - p)^f; other summed families leave such rows out. A learner keeps a row without an event as often as
+its time at risk calls for.
+
+Where over a tenth of the events fall inside intervals, neighbouring events compete: each ends the others' time at risk,
+and keeps its own h. Events are neighbours unless a covariate, or a censoring with ``dead``, is listed between them.
+Someone censored as an interval ends has survived it, unless the event is empty there. A summed count has the time alive
+as its exposure, unless its own interval's value enters a model up to the last event's; it is then fitted and simulated
+as recorded.
+"""
 
 import ast
 from collections.abc import Sequence

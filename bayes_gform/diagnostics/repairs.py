@@ -1,4 +1,9 @@
-"""For a model that misses the natural course, the one obvious term that would improve its fit most."""
+"""For a model that misses the natural course, the one obvious term that would improve its fit most.
+
+Each candidate gets a score test, with a robust variance. Among those that are beyond chance by Bonferroni's rule, the
+best has the greatest statistic less twice its degrees of freedom. Learners, and models with ``(1 | id)`` or an
+unmeasured variable, are not tried.
+"""
 
 import re
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,8 @@
-"""The scale of the default prior on each term, which no unit, origin, label or reference level may change."""
+"""The scale of the default prior on each term, which no unit, origin, label or reference level may change.
+
+A power or product is first taken as its residual on the formula's lower terms, so a calendar year needs no centring.
+Splines are orthonormalised. The one exception to the rule is g's reference level in ``s(x) + s(x, by=g)``.
+"""
 
 import functools
 import math

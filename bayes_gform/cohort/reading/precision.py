@@ -1,4 +1,8 @@
-"""Numbers as they were entered, where the way in which they were stored has moved them."""
+"""Numbers as they were entered, where the way in which they were stored has moved them.
+
+pandas misreads a SAS transport file's 0 as 5.4e-79. SAS may keep a decimal in fewer than eight bytes, so that 6.1 comes
+back as 6.0999984741.
+"""
 
 import itertools
 

@@ -1,4 +1,7 @@
-"""Studies that run, and answer another question than the one that was meant. None needs the study's own fit."""
+"""Studies that run, and answer another question than the one that was meant. None needs the study's own fit.
+
+On a large cohort they look at a sample of the people. A rule in Python is called on the observed rows.
+"""
 
 from bayes_gform.cohort.conditions import check_conditions
 from bayes_gform.diagnostics.positivity.structural import structural_warnings

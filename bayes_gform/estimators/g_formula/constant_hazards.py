@@ -1,4 +1,12 @@
-"""What happens within an interval in which each hazard is constant, as graphs."""
+"""What happens within an interval in which each hazard is constant, as graphs.
+
+With r = -log(1 - h) for each competing event, and R their sum, the expected share of the interval that is lived is (1 -
+exp(-R)) / R. A total adds its rate times that. The restricted mean adds it times the interval's length and the survival
+to its start, or the whole interval if events are known to fall on the intervals' ends.
+
+Two rates of r1 and r2 an interval are each estimated too low by about r1 r2 / 12 of themselves. If one event comes
+early in an interval and another late, the natural course shows a gap, which a shorter step closes.
+"""
 
 from collections.abc import Mapping
 

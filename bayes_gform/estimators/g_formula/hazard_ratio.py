@@ -1,4 +1,8 @@
-"""The hazard ratio of a marginal Cox model on two regimes' curves."""
+"""The hazard ratio of a marginal Cox model on two regimes' curves.
+
+It solves the score equation on their expected events and numbers at risk, with Efron's handling of ties. Time after a
+competing event does not count as at risk.
+"""
 
 import math
 

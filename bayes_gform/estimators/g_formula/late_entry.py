@@ -1,4 +1,9 @@
-"""What a risk means when people enter at different times, and when it is easily misread."""
+"""What a risk means when people enter at different times, and when it is easily misread.
+
+Each hazard is pooled over the paths that have entered, weighted by their survival since entry. A summed count is drawn
+for the whole interval of entry, so its lag is slightly large in the next. A bootstrap replicate without the earliest
+entrants has no risks, restricted means or totals, since they would count from a later time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

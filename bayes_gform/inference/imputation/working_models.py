@@ -2,6 +2,9 @@
 
 Each is a regression on the baseline variables before it, so together they are a joint distribution (Bartlett and
 others, 2015). What a value says of later treatment and outcomes comes from the study's own models.
+
+A variable with no family of its own is a category if it has few values, a count or a hurdle if over 5% are 0, and
+otherwise normal, perhaps as its log or root.
 """
 
 import ast

@@ -1,4 +1,8 @@
-"""Widens the posterior of a model whose people vary more than it says, once any sampler has drawn from it."""
+"""Widens the posterior of a model whose people vary more than it says, once any sampler has drawn from it.
+
+Draws are stretched about their mean, and never narrowed, so a contrast can be up to a fifth wider than the sandwich's.
+What ``(1 | id)`` and smooths allow for is not counted twice.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

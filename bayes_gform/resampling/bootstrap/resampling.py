@@ -1,4 +1,10 @@
-"""The nonparametric bootstrap: resample people, impute again, refit and simulate."""
+"""The nonparametric bootstrap: resample people, impute again, refit and simulate.
+
+A replicate is the mean over a few imputed sets of its own. Sets that were imputed elsewhere take turns instead, and
+their replicates are pooled by Rubin's rules. Models are refitted by maximum likelihood under ``mle``, and otherwise by
+their mode. Knots, levels and the ratio rule's probabilities stay those of the full data. A replicate with nobody in a
+group is left out for that group.
+"""
 
 import contextlib
 from collections import Counter
