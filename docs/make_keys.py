@@ -36,6 +36,8 @@ SEE = {
     "checks": "See [Checks](checks.md).",
     "sensitivity": "See [Sensitivity analyses](../how-to/sensitivity.md).",
 }
+SAME_KEYS = {"population.read": "data.read"}
+"""Sections whose keys are listed once, under another."""
 
 
 def sections_in(annotation: object) -> Iterator[type[Spec]]:
@@ -64,8 +66,9 @@ def section(kind: type[Spec], path: str = "") -> Iterator[str]:
         for inner in (inner for inner in sections_in(field.annotation) if not issubclass(kind, inner)):
             place = f"{path}.{key}".lstrip(".")
             heading = f"[[{place}]]" if typing.get_origin(field.annotation) is tuple else f"[{place}]"
-            cell = f"[{cell}](#{place.replace('.', '')})"
-            within += [f"{'##' + '#' * place.count('.')} `{heading}`", SEE.get(place, ""), *section(inner, place)]
+            cell = f"[{cell}](#{SAME_KEYS.get(place, place).replace('.', '')})"
+            if place not in SAME_KEYS:
+                within += [f"{'##' + '#' * place.count('.')} `{heading}`", SEE.get(place, ""), *section(inner, place)]
         rows.append(f"| {cell} | {meaning(field)} |")
     yield "\n".join(rows)
     yield from filter(None, within)

@@ -113,6 +113,19 @@ def test_the_examples_of_keys_run():
     assert len(bg.Study(**histories, data=data, models=models).check(frame)["models"]) == 2
 
 
+def test_the_opening_study_runs_with_the_examples_of_checks_and_subgroups():
+    (opening,) = keys_on("index.md")
+    (checks,) = keys_on("reference/checks.md")
+    (subgroups,) = (keys for keys in keys_on("how-to/contrasts.md") if "groups" in keys.get("report", {}))
+    frame = small_study(150)[1].rename(columns={"t": "month", "x": "cd4", "a": "art"})
+    frame["cd4"] = 400 + 90 * frame["cd4"]
+    frame["age"] = 30 + frame["id"] % 50
+    frame["sex"] = np.where(frame["id"] % 2, "female", "male")
+    checked = bg.Study(**opening, **checks, **subgroups).check(frame)
+    assert checked["regimes"] == ["natural", "never", "when CD4 is low"]
+    assert checked["warnings"] == []
+
+
 def test_the_example_of_dated_visits_runs():
     (visits,) = (keys for keys in keys_on("layouts.md") if "origin" in keys["data"])
     dates = pd.to_datetime(["2020-01-01", "2020-05-01"])
