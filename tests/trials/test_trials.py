@@ -1,6 +1,7 @@
 """Sequential trials against sums written out by hand, and the compiled simulator against the reference."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
