@@ -1,4 +1,9 @@
-"""The simulated natural course against what was observed."""
+"""The simulated natural course against what was observed.
+
+The curves come from the same data, and a right model is the more efficient. So their difference has the observed
+curve's variance less the simulated one's, but at least a quarter of the former. Point methods, filled values, sampling
+weights and clusters take the whole of it. Chance is judged for the whole table, by Bonferroni's rule.
+"""
 
 import contextlib
 from collections.abc import Mapping
