@@ -28,6 +28,7 @@ from bayes_gform.runtime.workers import Workers
 MOST_UNSUPPORTED = 0.05
 MOST_OUTSIDE = 0.05
 MOST_CAPPED = 0.001
+_NEARLY_EVERYONE = 0.9
 _MOST_REGIMES_AT_RISK = 4
 """The report has room for the numbers at risk under so many curves."""
 
@@ -112,8 +113,10 @@ def _unsupported(
 
 def _unlikely_warning(name: str, found: list[tuple[float, str, str]]) -> Finding:
     named = first_few([f"{share:.0%} of people under '{regime}'" for share, regime, _ in found], 3)
-    _, worst, people = found[0]
-    whose = f" Under '{worst}' they are mostly those with {people}." if people else ""
+    largest_share, worst, people = found[0]
+    whose = ""
+    if people and largest_share < _NEARLY_EVERYONE:
+        whose = f" Under '{worst}' they are mostly those with {people}."
     return Finding.warning(
         "positivity",
         f"A regime gives '{name}' values that such people hardly ever get: {named}.{whose} Their outcomes rest on the "
