@@ -19,6 +19,7 @@ from bayes_gform.inference.latent import linear_predictors
 from bayes_gform.inference.person_level.block import JoinedBlock, joined_block
 from bayes_gform.inference.person_level.values import from_population, given_the_data
 from bayes_gform.learners.learned import HeldOut, Learned
+from bayes_gform.runtime.normal_tail import truncated_quantile
 from bayes_gform.runtime.workers import generator
 
 _RANDOM = ("uniform", "normal", "gamma", "poisson", "truncated_normal")
@@ -144,6 +145,4 @@ def _random(kind: str, parameters: list[np.ndarray], size: int, rng: np.random.G
             return rng.standard_gamma(parameters[0], size)
         case "poisson":
             return rng.poisson(np.minimum(parameters[0], 1e15), size).astype(float)
-    from scipy.stats import truncnorm
-
-    return truncnorm.ppf(rng.random(size), *parameters)
+    return truncated_quantile(rng.random(size), *parameters)

@@ -13,6 +13,7 @@ from bayes_gform.families.in_pymc import Observed, Stock, Tensor
 from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.normal import LOG_ROOT_TWO_PI
 from bayes_gform.formulas.nodes import Node, apply, const, where
+from bayes_gform.runtime.normal_tail import MILLS_SCALE, mills_series
 
 
 class LinkedBernoulli(Likelihood):
@@ -56,20 +57,6 @@ def _from_tail(eta: Node, tail: Node) -> Node:
     return where(eta < 0, tail, 1 - tail)
 
 
-_MILLS_SCALE = 4.0
-
-
-@functools.cache
-def _mills_series() -> list[float]:
-    """(x + k) exp(x^2 / 2) P(Z > x) is smooth and bounded in (x - k) / (x + k), so one polynomial serves every x."""
-    from numpy.polynomial import chebyshev
-    from scipy.special import erfcx
-
-    u = chebyshev.chebpts1(21)
-    x = _MILLS_SCALE * (1 + u) / (1 - u)
-    return chebyshev.cheb2poly(chebyshev.chebfit(u, (x + _MILLS_SCALE) * erfcx(x / math.sqrt(2)) / 2, 20)).tolist()
-
-
 class Probit(LinkedBernoulli):
     def link(self, probability: float) -> float:
         return NormalDist().inv_cdf(probability)
@@ -87,8 +74,8 @@ class Probit(LinkedBernoulli):
 
     def probability(self, eta: Node) -> Node:
         x = apply("abs", eta)
-        inverse = apply("div", 1, x + _MILLS_SCALE)
-        ratio = _polynomial(1 - inverse * (2 * _MILLS_SCALE), _mills_series()) * inverse
+        inverse = apply("div", 1, x + MILLS_SCALE)
+        ratio = _polynomial(1 - inverse * (2 * MILLS_SCALE), mills_series()) * inverse
         return _from_tail(eta, ratio * apply("exp", x * x * -0.5))
 
 

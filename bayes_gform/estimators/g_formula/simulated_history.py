@@ -14,6 +14,7 @@ from bayes_gform.formulas.nodes import ELEMENTWISE, OBSERVED, Node, rewritten, v
 from bayes_gform.inference.problem import Problem
 from bayes_gform.learners.learned import Prediction
 from bayes_gform.runtime.errors import SimulationError
+from bayes_gform.runtime.normal_tail import truncated_quantile
 from bayes_gform.runtime.workers import generator
 
 
@@ -26,7 +27,7 @@ def _quantile_functions() -> Mapping[str, Callable[..., Any]]:
         "normal": special.ndtri,
         "gamma": lambda uniform, shape: special.gammaincinv(shape, uniform),
         "poisson": stats.poisson.ppf,
-        "truncated_normal": stats.truncnorm.ppf,
+        "truncated_normal": truncated_quantile,
     }
 
 

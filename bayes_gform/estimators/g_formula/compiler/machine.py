@@ -1,12 +1,10 @@
 """Steps blocks of paths through the intervals, calling a program's fused code and doing what cannot be fused."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.extending import intrinsic
 
 from bayes_gform.estimators.g_formula.compiler import randomness
@@ -14,7 +12,7 @@ from bayes_gform.estimators.g_formula.compiler.instructions import LANES, Op
 from bayes_gform.estimators.g_formula.compiler.randomness import mix, subkey
 from bayes_gform.estimators.g_formula.quantiles import add_below, add_to_bins, find_bins
 from bayes_gform.formulas.rounding import POWERS_OF_TEN, ROUNDING_ERROR
-from bayes_gform.runtime.vectormath import bare_kernel, cfunc, reinterpret, subroutine
+from bayes_gform.runtime.vectormath import bare_kernel, reinterpret, subroutine
 
 Array = np.ndarray
 FINISHED = -1
@@ -111,26 +109,11 @@ def add_terms(places: Array, columns: Array, factors: Array, coefficients: Array
         weights[places[i]] += factors[i] * coefficients[columns[i]]
 
 
-@functools.cache
 def rare_draws() -> Any:
-    """The draws that are made a lane at a time, as a C function. Few studies need them, and they compile slowly."""
-    numbers, keys = types.CPointer(types.float64), types.CPointer(types.uint64)
+    """The draws that are not fused, as a C function. Few studies need them, and they compile slowly."""
+    from bayes_gform.estimators.g_formula.compiler import lane_draws
 
-    @cfunc(
-        types.void(numbers, keys, types.CPointer(types.uint32), keys, types.CPointer(types.int64)), error_model="numpy"
-    )
-    def draw(r: Any, path_keys: Any, instruction: Any, keys_now: Any, width: Any) -> None:
-        op, d, a, b = instruction[0], instruction[1] * LANES, instruction[2] * LANES, instruction[3] * LANES
-        for i in range(width[0]):
-            bits = mix(path_keys[i] ^ keys_now[instruction[4]])
-            if op == Op.GAMMA.value:
-                r[d + i] = randomness.gamma(bits, r[a + i])
-            elif op == Op.POISSON.value:
-                r[d + i] = randomness.poisson(bits, r[a + i])
-            else:
-                r[d + i] = randomness.truncated_normal(bits, r[a + i], r[b + i])
-
-    return draw
+    return lane_draws.draw
 
 
 @subroutine
@@ -219,7 +202,7 @@ def run(
                         start = mix(keys[_PERSON, i] ^ streams[c])
                         r[d, i] = randomness.uniform(start + np.uint64(lanes[1, i]) * strides[c])
                 elif op <= Op.TRUNCATED_NORMAL.value:
-                    operands = r.ctypes.data, keys[_PATH].ctypes.data, instructions[at - 1].ctypes.data
+                    operands = r.ctypes.data, keys.ctypes.data, instructions[at - 1].ctypes.data
                     _call(addresses[-1], (*operands, keys_now[k].ctypes.data, position[3:].ctypes.data))
                 elif op == Op.HISTOGRAM.value:
                     if kept >= 0:
