@@ -30,7 +30,7 @@ class Bernoulli(Likelihood):
         return Stock("Bernoulli", responses[0].astype(int), {"logit_p": sum(eta[1:], eta[0])})
 
     def summed(self, rows: Rows) -> Objective:
-        return _FusedBernoulli(self, rows) if len(rows.designs) == 1 else Objective(self, rows)
+        return _FusedBernoulli(self, rows) if len(rows.designs) == 1 else super().summed(rows)
 
 
 class _FusedBernoulli(Objective):

@@ -29,6 +29,13 @@ class Multinomial(Likelihood):
         seen = np.arange(len(log_shares))[:, None] == responses[0]
         return (log_shares * seen).sum(axis=0), (seen - np.exp(log_shares))[1:]
 
+    def curvature(self, eta: np.ndarray, responses: np.ndarray, index: int) -> np.ndarray:
+        """p_j (1 - p_j) for the predictor's own level j, and -p_j p_k for each other level k."""
+        log_shares = log_softmax(eta)[1:]
+        curvature = -np.exp(log_shares + log_shares[index])
+        curvature[index] = -np.exp(log_shares[index]) * np.expm1(log_shares[index])
+        return curvature
+
     def in_pymc(self, eta: list[Tensor], responses: np.ndarray) -> Observed:
         import pytensor.tensor as pt
 

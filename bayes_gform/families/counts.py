@@ -1,5 +1,7 @@
 """Counts with a log link: the Poisson family, and the negative binomial that mixes it over a gamma."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayes_gform.families.base import Family, Setting, lognormal
@@ -8,10 +10,18 @@ from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.partial import PartlyCounted, by_person_time
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node, apply, var, where
-from bayes_gform.runtime.links import expit, log_expit
+from bayes_gform.runtime.links import log_expit
 from bayes_gform.study.model import Model
 
 _LARGE_MEAN = 1e5
+
+
+def _of_counts(function: Callable[[np.ndarray], np.ndarray], counts: np.ndarray) -> np.ndarray:
+    """A costly function of whole numbers, looked up in a table where that is the shorter."""
+    largest = counts.max(initial=0)
+    if not largest < len(counts):
+        return function(counts)
+    return function(np.arange(largest + 1)).take(counts.astype(int))
 
 
 class PoissonCounts(Likelihood):
@@ -21,7 +31,7 @@ class PoissonCounts(Likelihood):
         from scipy.special import gammaln
 
         y, mean = responses[0], np.exp(eta[0])
-        return y * eta[0] - mean - gammaln(y + 1), (y - mean)[None]
+        return y * eta[0] - mean - _of_counts(lambda count: gammaln(count + 1), y), (y - mean)[None]
 
     def in_pymc(self, eta: list[Tensor], responses: np.ndarray) -> Observed:
         import pytensor.tensor as pt
@@ -30,17 +40,26 @@ class PoissonCounts(Likelihood):
 
 
 class OverdispersedCounts(Likelihood):
-    """The variance is mean + mean**2 / shape."""
+    """The variance is mean + mean**2 / shape.
+
+    With p = mean / (mean + shape) and q = 1 - p, the probability of y is C(y + shape - 1, y) q^shape p^y.
+    """
 
     can_separate = is_count = True
 
     def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import digamma, gammaln
 
-        y, shape, odds = responses[0], np.exp(eta[1, :1]), eta[0] - eta[1]
-        value = gammaln(y + shape) - gammaln(shape) - gammaln(y + 1) + shape * log_expit(-odds) + y * log_expit(odds)
-        by_odds = y - (y + shape) * expit(odds)
-        return value, np.array([by_odds, shape * (digamma(y + shape) - digamma(shape) + log_expit(-odds)) - by_odds])
+        y = responses[0]
+        shape = np.exp(eta[1, :1])
+        log_odds = eta[0] - eta[1]
+        log_p = log_expit(log_odds)
+        log_q = log_expit(-log_odds)
+        log_ways = _of_counts(lambda count: gammaln(count + shape) - gammaln(shape) - gammaln(count + 1), y)
+        ways_by_shape = _of_counts(lambda count: digamma(count + shape) - digamma(shape), y)
+        by_log_odds = y - (y + shape) * np.exp(log_p)
+        by_log_shape = shape * (ways_by_shape + log_q) - by_log_odds
+        return log_ways + shape * log_q + y * log_p, np.array([by_log_odds, by_log_shape])
 
     def in_pymc(self, eta: list[Tensor], responses: np.ndarray) -> Observed:
         import pytensor.tensor as pt

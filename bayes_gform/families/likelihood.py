@@ -1,13 +1,17 @@
 """A likelihood row by row, and the same summed over a block of rows as a function of the coefficients."""
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from bayes_gform.families.in_pymc import Observed, Tensor
 from bayes_gform.families.rows import Density, KernelDensity, Rows, SubsampledLikelihood
+from bayes_gform.families.subsample.any_likelihood import subsample
 
-__all__ = ["Density", "KernelDensity", "Likelihood", "Objective", "Rows", "SubsampledLikelihood"]
+__all__ = ["Density", "KernelDensity", "Likelihood", "Objective", "RowByRow", "Rows", "SubsampledLikelihood"]
+
+_DIFFERENCE_STEP = 1e-5
 
 
 class Likelihood(ABC):
@@ -30,8 +34,20 @@ class Likelihood(ABC):
         """The derivative of the log odds, or of the log mean, by the first predictor."""
         return np.ones_like(eta)
 
+    def unit(self, eta: np.ndarray) -> np.ndarray | float:
+        """A change in the first predictor over which a row's log likelihood bends appreciably."""
+        return np.exp(eta[1]) if self.has_location_and_scale else 1.0
+
+    def curvature(self, eta: np.ndarray, responses: np.ndarray, index: int) -> np.ndarray:
+        """Minus the derivative of each row's slopes by one predictor. By default, from central differences."""
+        step = _DIFFERENCE_STEP * (self.unit(eta) if index == 0 else 1.0)
+        nudge = step * (np.arange(len(eta)) == index)[:, None]
+        below = self.by_row(eta - nudge, responses)[1]
+        above = self.by_row(eta + nudge, responses)[1]
+        return (below - above) / (2 * step)
+
     def summed(self, rows: Rows) -> "Objective":
-        return Objective(self, rows)
+        return RowByRow(self, rows)
 
 
 class Objective:
@@ -39,39 +55,48 @@ class Objective:
 
     def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
         self.likelihood, self.rows = likelihood, rows
-        self._parts = list(zip(rows.slices, rows.designs, strict=True))
 
     @property
     def cost(self) -> int:
         """Roughly the arithmetic in one gradient."""
         return len(self.rows.weights) * (10 + sum(map(len, self.rows.designs)))
 
-    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        rows = self.rows
-        eta = rows.offsets.copy()
-        for index, (part, design) in enumerate(self._parts):
-            eta[index] += coefficients[part] @ design
-        with np.errstate(all="ignore"):
-            values, slopes = self.likelihood.by_row(eta, rows.responses)
-            weighted = slopes * rows.weights
-            gradient = np.concatenate([design @ slope for design, slope in zip(rows.designs, weighted, strict=True)])
-            return float(values @ rows.weights), gradient
+    @functools.cached_property
+    def _pieces(self) -> list[Rows]:
+        return self.rows.pieces
 
+    @np.errstate(all="ignore")
+    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value = 0.0
+        gradient = np.zeros(len(coefficients))
+        for rows in self._pieces:
+            values, slopes = self.likelihood.by_row(rows.predictors(coefficients), rows.responses)
+            value += float(values.dot(rows.weights))
+            gradient += np.concatenate(list(map(np.matmul, rows.designs, slopes * rows.weights)))
+        return value, gradient
+
+    @np.errstate(all="ignore")
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The value at each row of coefficients, for one pass of the design through memory."""
+        values = np.zeros(len(points))
+        for rows in self._pieces:
+            for index, point in enumerate(points):
+                values[index] += self.likelihood.by_row(rows.predictors(point), rows.responses)[0] @ rows.weights
+        return values
+
+    @np.errstate(all="ignore")
     def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The value, the gradient and minus the Hessian. Rows are independent, so few differences are needed."""
-        rows = self.rows
-        eta = rows.predictors(coefficients)
+        """The value, the gradient and minus the Hessian."""
         information = np.zeros((len(coefficients), len(coefficients)))
-        for index, (part, design) in enumerate(self._parts):
-            if len(design):
-                with np.errstate(all="ignore"):
-                    step = 1e-5 * (np.exp(eta[1]) if index == 0 and self.likelihood.has_location_and_scale else 1)
-                    nudge = step * (np.arange(len(eta)) == index)[:, None]
-                    below, above = (self.likelihood.by_row(eta + sign * nudge, rows.responses)[1] for sign in (-1, 1))
-                    curvature = (below - above) * rows.weights / (2 * step)
-                    for (other_part, other_design), weights in zip(self._parts, curvature, strict=True):
-                        information[part, other_part] = (design * weights) @ other_design.T
-        return *self.evaluate(coefficients), (information + information.T) / 2
+        for rows in self._pieces:
+            eta = rows.predictors(coefficients)
+            parts = zip(rows.slices, rows.designs, strict=True)
+            fitted = [(index, part, design) for index, (part, design) in enumerate(parts) if len(design)]
+            for place, (index, part, design) in enumerate(fitted):
+                curvature = self.likelihood.curvature(eta, rows.responses, index) * rows.weights
+                for other, other_part, other_design in fitted[place:]:
+                    information[part, other_part] += design @ (other_design * curvature[other]).T
+        return *self.evaluate(coefficients), np.triu(information) + np.triu(information, 1).T
 
     def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
         """``evaluate`` at its fastest, up to a constant, about ``centre`` with precision ``root @ root.T``."""
@@ -80,3 +105,11 @@ class Objective:
     def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
         """A stand-in for ``near``, where one would save much time."""
         return None
+
+
+class RowByRow(Objective):
+    """A log likelihood that is no more than the weighted sum of ``by_row``, and so can be subsampled."""
+
+    def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
+        summed = functools.partial(Objective, self.likelihood)
+        return subsample(self.likelihood.by_row, summed, self.rows, centre, root, rng)

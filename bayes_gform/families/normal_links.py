@@ -8,7 +8,7 @@ import numpy as np
 from bayes_gform.families.base import Setting
 from bayes_gform.families.continuous import Continuous
 from bayes_gform.families.in_pymc import Observed, Tensor
-from bayes_gform.families.likelihood import Likelihood, Objective, Rows
+from bayes_gform.families.likelihood import Likelihood, Objective, RowByRow, Rows
 from bayes_gform.families.normal import Gaussian
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node, apply
@@ -37,11 +37,14 @@ class LinkedGaussian(Likelihood):
         mean = pt.exp(eta[0]) if self.link == "log" else 1 / pt.maximum(eta[0], 0)
         return Gaussian().in_pymc([mean, eta[1]], responses)
 
+    def unit(self, eta: np.ndarray) -> np.ndarray | float:
+        return 1.0 if self.link == "log" else eta[0]
+
     def summed(self, rows: Rows) -> Objective:
         return _Scoring(self, rows)
 
 
-class _Scoring(Objective):
+class _Scoring(RowByRow):
     likelihood: LinkedGaussian
 
     def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

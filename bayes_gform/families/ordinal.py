@@ -10,7 +10,7 @@ from bayes_gform.families.in_pymc import Observed, Stock, Tensor
 from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import ZERO, Node, apply, var
-from bayes_gform.runtime.links import expit, log_expit
+from bayes_gform.runtime.links import log_expit
 
 
 class ProportionalOdds(Likelihood):
@@ -19,14 +19,23 @@ class ProportionalOdds(Likelihood):
     can_separate = True
 
     def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        level, gaps = responses[0].astype(int), np.exp(eta[1:, :1])
-        cuts = np.concatenate([[-np.inf, 0], np.cumsum(gaps), [np.inf]])
-        below, above, width = cuts[level] - eta[0], cuts[level + 1] - eta[0], np.diff(cuts)[level]
-        value = log_expit(above) + log_expit(-below) + np.log(-np.expm1(-width))
-        by_above, by_below = expit(-above) + 1 / np.expm1(width), -expit(below) - 1 / np.expm1(width)
-        number = np.arange(1, len(eta))[:, None]
-        by_gap = gaps * (by_above * (number <= level) + by_below * (number < level))
-        return value, np.concatenate([[-by_above - by_below], by_gap])
+        """Between cuts a < b, the probability is expit(b - eta) expit(eta - a) (1 - exp(a - b))."""
+        level = responses[0].astype(int)
+        gaps = np.exp(eta[1:, 0])
+        cuts = np.concatenate([[-np.inf, 0], gaps.cumsum(), [np.inf]])
+        widths = np.concatenate([[np.inf], gaps, [np.inf]])
+        log_under_upper = log_expit(cuts[1:].take(level) - eta[0])
+        log_over_lower = log_expit(eta[0] - cuts.take(level))
+        value = log_under_upper + log_over_lower + np.log(-np.expm1(-widths)).take(level)
+
+        by_upper = -np.expm1(log_under_upper)
+        slopes = np.empty_like(eta)
+        slopes[0] = -np.expm1(log_over_lower) - by_upper
+        # A gap is the width of its own level, and moves both cuts of every higher one.
+        by_width = by_upper + (1 / np.expm1(widths)).take(level)
+        level_of_gap = np.arange(1, len(eta))[:, None]
+        slopes[1:] = gaps[:, None] * (by_width * (level == level_of_gap) - slopes[0] * (level > level_of_gap))
+        return value, slopes
 
     def in_pymc(self, eta: list[Tensor], responses: np.ndarray) -> Observed:
         import pytensor.tensor as pt

@@ -10,8 +10,9 @@ import numpy as np
 
 from bayes_gform.cohort.model_rows import ModelRows
 from bayes_gform.families.in_pymc import Observed, Stock, Tensor
-from bayes_gform.families.likelihood import Density, KernelDensity, Likelihood, Objective, Rows, SubsampledLikelihood
+from bayes_gform.families.likelihood import Likelihood, Objective, RowByRow
 from bayes_gform.families.regression import Regression
+from bayes_gform.families.rows import Density, KernelDensity, Rows, SubsampledLikelihood
 from bayes_gform.formulas.nodes import ONE
 
 
@@ -68,7 +69,12 @@ class PartlyAtRisk(_Partial):
         y, share = rows.responses
         early = (y == 1) & (share != 1)
         weighted = self.whole.summed(replace(rows, responses=y[None], weights=rows.weights * share * ~early))
-        return _Sum(self, rows, weighted, Objective(self, rows.take(early))) if early.any() else weighted
+        if not early.any():
+            return weighted
+        if isinstance(weighted, RowByRow):
+            # There is no compiled path to keep, and so the events can be subsampled with the rest.
+            return super().summed(rows)
+        return _Sum(self, rows, weighted, Objective(self, rows.take(early)))
 
 
 class _Sum(Objective):

@@ -1,10 +1,14 @@
 """A block's rows, and the forms that their log likelihood takes for a sampler."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+# So many rows' arrays stay in the processor's cache while NumPy goes over them again and again.
+_ROWS_A_PIECE = 8192
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log density and its gradient. Samplers call it from several threads at once."""
@@ -42,10 +46,18 @@ class Rows:
     responses: np.ndarray
     weights: np.ndarray
 
-    @property
+    @functools.cached_property
     def slices(self) -> list[slice]:
         ends = np.cumsum([0, *map(len, self.designs)])
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @property
+    def pieces(self) -> list["Rows"]:
+        """Views of the rows, in order. There is at least one."""
+        if len(self.weights) <= _ROWS_A_PIECE:
+            return [self]
+        starts = range(0, len(self.weights), _ROWS_A_PIECE)
+        return [self.take(slice(start, start + _ROWS_A_PIECE)) for start in starts]
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
         designs = tuple(design[:, rows] for design in self.designs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gform.families.in_pymc import Custom, Observed, Stock, Tensor
-from bayes_gform.families.likelihood import Likelihood, Objective, Rows
+from bayes_gform.families.likelihood import Likelihood, Objective, RowByRow, Rows
 from bayes_gform.runtime.links import expit
 
 
@@ -111,7 +111,7 @@ class RecordedCause(Likelihood):
         return records(*arrays, self.causes, self.selection, self.confusion)
 
 
-class _FusedRecords(Objective):
+class _FusedRecords(RowByRow):
     def __init__(self, likelihood: RecordedCause, rows: Rows) -> None:
         from bayes_gform.families.kernels.cause_kernels import summed
 

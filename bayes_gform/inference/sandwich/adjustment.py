@@ -1,11 +1,11 @@
 """A log likelihood stretched about its maximum, so that its curvature is the sandwich's (Chandler and Bate, 2007)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bayes_gform.families.likelihood import Density, Objective
+from bayes_gform.families.likelihood import Density, Objective, SubsampledLikelihood
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,20 @@ class AdjustedObjective(Objective):
         value, gradient, information = self._weighted.with_information(self._adjustment(coefficients))
         return value, gradient @ matrix, matrix.T @ information @ matrix
 
-    def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
+    def _weighted_root(self, root: np.ndarray) -> np.ndarray:
         """A precision L L' here is C'^-1 L L' C^-1 where the weighted likelihood is read."""
         square_root = np.linalg.solve(self._adjustment.matrix.T, root)
-        triangular_root = np.linalg.qr(square_root.T).R.T
-        return self._stretched(self._weighted.near(self._adjustment(centre), triangular_root))
+        return np.linalg.qr(square_root.T).R.T
+
+    def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
+        return self._stretched(self._weighted.near(self._adjustment(centre), self._weighted_root(root)))
+
+    def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
+        weighted = self._weighted.subsample(self._adjustment(centre), self._weighted_root(root), rng)
+        if weighted is None:
+            return None
+
+        def shortfall(points: np.ndarray) -> np.ndarray:
+            return weighted.shortfall(self._adjustment(points))
+
+        return replace(weighted, density=self._stretched(weighted.density), shortfall=shortfall)
