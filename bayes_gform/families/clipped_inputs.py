@@ -1,4 +1,8 @@
-"""Which of a model's simulated inputs are held to the range of the data, and in which of its terms."""
+"""Which of a model's simulated inputs are held to the range of the data, and in which of its terms.
+
+Clipping would move a skewed variable's mean, so a straight line takes its input as drawn. Beyond the data's range, a
+polynomial goes on along its slope at the data's mean.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
