@@ -22,6 +22,7 @@ from bayes_gform.learners.learned import HeldOut, Learned
 from bayes_gform.runtime.normal_tail import truncated_quantile
 from bayes_gform.runtime.workers import generator
 
+_PURPOSE = "replicates"
 _RANDOM = ("uniform", "normal", "gamma", "poisson", "truncated_normal")
 
 
@@ -49,9 +50,7 @@ class Replicates:
         model = self.family.model
         return -eta if model.is_continuous and model.link == "inverse" else eta
 
-    def draw(
-        self, chosen: np.ndarray, purpose: str = "replicates", of_these_people: bool = True
-    ) -> Iterator[np.ndarray]:
+    def draw(self, chosen: np.ndarray, purpose: str = _PURPOSE, of_these_people: bool = True) -> Iterator[np.ndarray]:
         """One replicate for each chosen draw of the posterior.
 
         Unmeasured variables are drawn with it: given the data for these very people, or else from the population.
@@ -61,8 +60,21 @@ class Replicates:
             return self._recorded_causes(self.family, chosen, rng)
         if isinstance(self.family, Learned):
             return (self.family.replicate(self._held_out, rng) for _ in chosen)
-        sets = ({key: values[index] for key, values in self.source.coefficients.items()} for index in chosen)
-        return self._from_graph((each | self._unmeasured(each, of_these_people, rng) for each in sets), rng)
+        sets = (self._inputs(draw, place, purpose, of_these_people) for place, draw in enumerate(chosen))
+        return self._from_graph(sets, rng)
+
+    def unmeasured_shift(self, draw: int) -> np.ndarray:
+        """What unmeasured variables add to the linear predictor in this draw's replicate, when every draw is chosen."""
+        inputs = self._inputs(draw, draw, _PURPOSE, of_these_people=True)
+        return np.sum([effect.size(inputs) * inputs[effect.variable.column] for effect in self.family.effects], axis=0)
+
+    def _inputs(self, draw: int, place: int, purpose: str, of_these_people: bool) -> dict[str, np.ndarray]:
+        """A draw's coefficients, and the unmeasured variables of the replicate at this place among the chosen."""
+        inputs = {key: values[draw] for key, values in self.source.coefficients.items()}
+        if self.family.effects:
+            rng = generator(self.source.seed, purpose, "unmeasured", place)
+            inputs |= self._unmeasured(inputs, of_these_people, rng)
+        return inputs
 
     @functools.cached_property
     def _joined(self) -> JoinedBlock:
@@ -73,7 +85,7 @@ class Replicates:
         self, coefficients: Coefficients, of_these_people: bool, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         people, variables = self.cohort.people, [each.variable for each in self.family.effects]
-        if variables and of_these_people:
+        if of_these_people:
             drawn = given_the_data(self._joined, coefficients, people, rng)
         else:
             drawn = {each.column: from_population(each, coefficients, people, rng) for each in variables}
