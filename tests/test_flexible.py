@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_gform as bg
+from bayes_gform.api.fitting import checkpoint_file
 from bayes_gform.api.preparing import prepare
 from bayes_gform.formulas import flexible
 from bayes_gform.formulas.grammar import MOST_FLEXIBLE_ARGUMENTS, parse_formula, parse_terms
@@ -98,6 +99,43 @@ def test_only_curves_and_pairs_are_shrunk():
     assert block.size == 5 + len(shrunk)
 
 
+def test_a_shape_that_predicts_the_treatment_is_shrunk_less_and_so_confounds_less():
+    """A has no effect, and the noise is made orthogonal to every column. So A's coefficient is all bias."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": range(1000), "t": 0, "u": rng.normal(size=1000), "v": rng.normal(size=1000)})
+    sickness = frame["u"] * frame["v"] + 0.7 * frame["u"] ** 2
+    frame["A"] = (rng.random(1000) < expit(sickness - 0.7)) * 1
+    frame["Y"] = rng.normal(size=1000)
+    models = [{"formula": "Y ~ flexible(A, u, v)", "family": "normal", "first": "modelled"}]
+    unaware = bg.Study(data=DATA, models=models)
+    aware = unaware.replace(regimes=ARMS, reference="never")
+    design = blocks_of(unaware, frame)[0].rows.designs[0].T
+    frame["Y"] += 0.15 * sickness - design @ np.linalg.lstsq(design, frame["Y"])[0]
+    biases = []
+    for study in (unaware, aware):
+        coefficients = study.fit(frame, method="map", **QUIET).coefficients().set_index("term")
+        biases.append(coefficients.loc["A", "estimate"])
+    assert biases[0] > 0.015
+    assert abs(biases[1]) < biases[0] / 2
+
+
+def test_a_run_does_not_resume_from_the_fit_for_another_treatment(tmp_path):
+    frame, _ = bent(200)
+    study = one_model("flexible(A, crp, year)")
+    renamed = study.replace(regimes=[ARMS[0], {"name": "all", "set": {"A": 1}}])
+    without = study.replace(regimes=[], reference="natural")
+    files = [checkpoint_file(tmp_path, prepare(asked, frame, 0), Sampling()) for asked in (study, renamed, without)]
+    assert files[0] == files[1] != files[2]
+
+
+@pytest.mark.parametrize("rule", ["crp > 3", "year == 1990", "log(crp) ** 2"])
+def test_a_treatment_that_the_other_terms_decide_still_fits(rule):
+    frame, _ = bent(400)
+    frame["A"] = frame.eval(rule) * 1.0
+    fit = one_model("flexible(A, crp, year)").fit(frame, method="map", **QUIET)
+    assert fit.coefficients().query("term != 'Intercept'")["estimate"].abs().max() < 5
+
+
 @pytest.mark.parametrize("is_a_dose", [False, True])
 def test_screening_keeps_a_pair_that_shows_only_in_the_treatment(is_a_dose):
     rng = np.random.default_rng(0)
@@ -137,7 +175,8 @@ def test_the_pymc_model_has_the_same_posterior():
         model = study.build_model(frame)
         outputs = model.replace_rvs_by_values([model["Y"], model["Y_spread"]])
         at, size = function_of_vector(model, [model.logp(), *outputs], "stabilize")
-        points = [at(vector) for vector in np.random.default_rng(0).normal(0, 0.5, (3, size))]
+        # Further out the log odds pass 30, where PyMC's 1 - p has few digits left.
+        points = [at(vector) for vector in np.random.default_rng(0).normal(0, 0.2, (3, size))]
     gaps = []
     for log_density, coefficients, scales in points:
         x = block.standardised(coefficients)

@@ -18,6 +18,7 @@ from bayes_gform.inference.sampler_warnings import sampler_warnings
 from bayes_gform.inference.samplers import Sampling
 from bayes_gform.inference.sandwich.units import Units
 from bayes_gform.inference.sandwich.widened import narrow_draws_warnings
+from bayes_gform.inference.treatment_regressions import treatment_names
 from bayes_gform.resampling.checkpoints import Checkpoints
 from bayes_gform.results.record import Record
 from bayes_gform.results.storage import read_record, write_record
@@ -68,7 +69,10 @@ def checkpoint_file(folder: str | Path | None, problem: Problem, sampling: Sampl
     if folder is None or sampling.method not in ("nuts", "laplace"):
         return None
     without_questions = problem.study.as_stated.replace(**_NO_QUESTIONS)
-    checkpoints = Checkpoints(Path(folder), problem, sampling, study=without_questions)
+    # The prior of flexible() depends on which variables the regimes set.
+    is_flexible = any(model.parsed.flexible for model in problem.study.models)
+    treatments = sorted(treatment_names(problem.study)) if is_flexible else []
+    checkpoints = Checkpoints(Path(folder), problem, sampling, *treatments, study=without_questions)
     if checkpoints.folder is None:
         return None
     return checkpoints.folder / "fit.nc"

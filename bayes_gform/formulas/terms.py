@@ -33,7 +33,7 @@ class Term:
 
     ``levels`` counts those of a site or of a category by itself, with any reference level. ``level_means`` are their
     means of the other terms, which the default prior of many levels depends on. A curve or a pair has its
-    ``arguments``.
+    ``arguments``, and ``treatment_slopes``: its coefficients in a regression of each treatment on the other terms.
     """
 
     label: str
@@ -43,6 +43,7 @@ class Term:
     levels: int = 0
     level_means: np.ndarray | None = field(default=None, compare=False)
     arguments: tuple[Argument, ...] = field(default=(), compare=False)
+    treatment_slopes: tuple[np.ndarray, ...] = field(default=(), compare=False)
 
     @property
     def is_shape(self) -> bool:

@@ -7,18 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.families.base import Family, Setting, lognormal
-from bayes_gform.families.binary import Bernoulli
-from bayes_gform.families.normal import Gaussian
+from bayes_gform.families.base import Family, Setting
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas import flexible
 from bayes_gform.formulas.flexible import Argument
-from bayes_gform.formulas.nodes import ONE, ZERO, Node, variables
-from bayes_gform.formulas.terms import INTERCEPT, Column, Term, TermBuilder, curve_term, pair_term
+from bayes_gform.formulas.nodes import ZERO, Node, variables
+from bayes_gform.formulas.terms import Term, TermBuilder, curve_term, pair_term
 from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.mode import find_mode
 from bayes_gform.inference.model_faults import check_design_size
-from bayes_gform.priors.predictor import Predictor, label_key
+from bayes_gform.inference.treatment_regressions import treatment_regressions, with_treatment_slopes
+from bayes_gform.priors.predictor import label_key
 from bayes_gform.runtime.errors import StudyError
 from bayes_gform.study.model import Model
 from bayes_gform.study.spec import StudySpec
@@ -28,7 +27,6 @@ MOST_PAIR_COLUMNS = 150
 
 _SCREENING_SCALE = 0.15
 _LEAST_LOG_BAYES_FACTOR = 1.0
-_MOST_TREATMENT_COLUMNS = 3
 
 Pair = tuple[Argument, Argument]
 
@@ -56,7 +54,7 @@ def flexible_family(kind: Callable[[Setting], Family], setting: Setting, study: 
     regressions = kind(additive).regressions
     room = MOST_PAIR_COLUMNS // max(len(_of_terms(regression, additive.terms)) for regression in regressions)
     if sum(map(_width, pairs)) > room:
-        of_treatments = _treatment_regressions(additive, study)
+        of_treatments = treatment_regressions(additive, study)
         kept = _screened(pairs, regressions, of_treatments, additive, room)
         notes.append(
             f"In the model for '{model.name}', flexible() has {len(pairs):,} pairs, which are too many to fit. It "
@@ -66,6 +64,7 @@ def flexible_family(kind: Callable[[Setting], Family], setting: Setting, study: 
         pairs = kept
     terms = (*additive.terms, *(pair_term(*pair) for pair in pairs))
     _refuse_priors_on_shapes(model, terms)
+    terms = with_treatment_slopes(replace(additive, terms=terms), study)
     family = kind(replace(additive, terms=terms))
     family.notes += notes
     return family
@@ -95,44 +94,6 @@ def _width(pair: Pair) -> int:
 def _of_terms(regression: Regression, terms: tuple[Term, ...]) -> list[int]:
     """The places of the predictors that have the formula's terms. Where none has, the first."""
     return [place for place, predictor in enumerate(regression.predictors) if predictor.terms is terms] or [0]
-
-
-def _treatment_regressions(setting: Setting, study: StudySpec) -> list[tuple[Regression, set[str]]]:
-    """Each of the model's terms in a treatment, regressed on its other terms, with that treatment's name.
-
-    A pair that predicts the treatment confounds it, even if its effect on the response is too weak to be seen.
-    """
-    treatments = {name for strategy in study.strategies for name in strategy.targets}
-    lines = [term for term in setting.terms if term.kind == "plain"]
-    columns = [column for term in lines for column in term.columns if set(variables(column.node)) <= treatments]
-    regressions = []
-    for column in columns[:_MOST_TREATMENT_COLUMNS]:
-        values = setting.observed(column.node)
-        if np.ptp(values) > 0:
-            regressions.append((_on_other_terms(column, values, setting), set(variables(column.node))))
-    return regressions
-
-
-def _on_other_terms(column: Column, values: np.ndarray, setting: Setting) -> Regression:
-    """Logistic for a flag, and otherwise linear."""
-    others = (INTERCEPT, *(term for term in setting.terms if _is_free_of(term, column.node)))
-    location = Predictor(column.label, column.label, others)
-    rows = setting.model_rows.fitted
-    if np.isin(values, (0, 1)).all():
-        return Regression(column.label, Bernoulli(), (location,), rows, (column.node,))
-    standardised = (column.node - float(values.mean())) * float(1 / values.std())
-    sigma = Term("sigma", "scalar", (Column("sigma", ONE),))
-    scale = Predictor("sigma", column.label, (sigma,), link="log", role="nuisance", scalar_priors=(lognormal(1, 2),))
-    return Regression(column.label, Gaussian(), (location, scale), rows, (standardised,))
-
-
-def _is_free_of(term: Term, treatment: Node) -> bool:
-    """Whether a term may predict a treatment's column: an earlier value of the treatment may, but no function of it."""
-    if term.kind == "intercept":
-        return False
-    if not set(variables(treatment)) & set(variables(*(column.node for column in term.columns))):
-        return True
-    return len(term.columns) == 1 and term.columns[0].node.op == "lag" and term.columns[0].node.depth > treatment.depth
 
 
 def _screened(

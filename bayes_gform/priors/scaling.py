@@ -17,7 +17,7 @@ from bayes_gform.priors.level_means import covariance_of_effects
 from bayes_gform.priors.orthogonal import orthonormaliser
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.priors.products import is_indicator
-from bayes_gform.priors.shapes import learn_shapes
+from bayes_gform.priors.shapes import covariance_root, learn_shapes
 from bayes_gform.priors.stated import prior_of
 from bayes_gform.runtime.errors import StudyError
 from bayes_gform.study.priors import Prior
@@ -67,9 +67,13 @@ def standardise(
     count = len(lines.columns)
     of_lines = _Scaling(lines, raw[:count], factors, shares, priors, start).run(unit_error)
     learn_shapes(shapes, priors, start + count, predictor.response_sd)
-    raw[count:] *= predictor.response_sd
-    to_own = predictor.response_sd * np.eye(width)
+    to_own = np.zeros((width, width))
     to_own[:count, :count] = of_lines.to_own
+    part = slice(0, count)
+    for term in shapes:
+        part = slice(part.stop, part.stop + len(term.columns))
+        to_own[part, part] = predictor.response_sd * covariance_root(term)
+        raw[part] = to_own[part, part].T @ raw[part]
     rest = 0, width - count
     return Standardised(raw, of_lines.offset, to_own, np.pad(of_lines.shift, rest), np.pad(of_lines.constant, rest))
 
