@@ -12,6 +12,7 @@ from bayes_gform.families.subsample.any_likelihood import subsample
 __all__ = ["Density", "KernelDensity", "Likelihood", "Objective", "RowByRow", "Rows", "SubsampledLikelihood"]
 
 _DIFFERENCE_STEP = 1e-5
+_POINTS_AT_ONCE = 8
 
 
 class Likelihood(ABC):
@@ -80,8 +81,12 @@ class Objective:
         """The value at each row of coefficients, for one pass of the design through memory."""
         values = np.zeros(len(points))
         for rows in self._pieces:
-            for index, point in enumerate(points):
-                values[index] += self.likelihood.by_row(rows.predictors(point), rows.responses)[0] @ rows.weights
+            parts = list(zip(rows.slices, rows.designs, strict=True))
+            for start in range(0, len(points), _POINTS_AT_ONCE):
+                batch = points[start : start + _POINTS_AT_ONCE]
+                products = np.stack([batch[:, part].dot(design) for part, design in parts], axis=1)
+                for index, product in enumerate(products, start):
+                    values[index] += self.likelihood.by_row(product + rows.offsets, rows.responses)[0] @ rows.weights
         return values
 
     @np.errstate(all="ignore")

@@ -15,6 +15,9 @@ from bayes_gform.families.regression import Regression
 from bayes_gform.families.rows import Density, KernelDensity, Rows, SubsampledLikelihood
 from bayes_gform.formulas.nodes import ONE
 
+# Compiled code goes through about so many events while NumPy goes through a subsample of all the rows.
+_MOST_EVENTS_KEPT = 8000
+
 
 def by_person_time(whole: Regression, model_rows: ModelRows, partial: Callable[[Likelihood], Likelihood]) -> Regression:
     """The regression, with each row counted for its time at risk."""
@@ -77,7 +80,7 @@ class PartlyAtRisk(_Partial):
         return _Sum(self, rows, weighted, Objective(self, rows.take(early)))
 
 
-class _Sum(Objective):
+class _Sum(RowByRow):
     def __init__(self, likelihood: Likelihood, rows: Rows, most: Objective, few: Objective) -> None:
         super().__init__(likelihood, rows)
         self._most, self._few = most, few
@@ -105,5 +108,7 @@ class _Sum(Objective):
         return self._added(self._most.near(centre, root))
 
     def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
+        if len(self._few.rows.weights) > _MOST_EVENTS_KEPT:
+            return super().subsample(centre, root, rng)
         sampled = self._most.subsample(centre, root, rng)
         return None if sampled is None else replace(sampled, density=self._added(sampled.density))

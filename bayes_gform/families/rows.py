@@ -64,5 +64,9 @@ class Rows:
         return Rows(designs, self.offsets[:, rows], self.responses[:, rows], self.weights[rows])
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        parts = zip(self.slices, self.designs, strict=True)
-        return self.offsets + np.array([coefficients[part] @ design for part, design in parts])
+        eta = self.offsets.copy()
+        for index, (part, design) in enumerate(zip(self.slices, self.designs, strict=True)):
+            # dot starts sooner, and is several times as quick for one column, but it copies a view with gaps.
+            product = np.dot if design.flags.forc else np.matmul
+            eta[index] += product(coefficients[part], design)
+        return eta

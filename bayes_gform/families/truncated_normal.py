@@ -1,5 +1,6 @@
 """Linear regression for a variable that cannot pass one or two bounds."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,20 @@ from bayes_gform.formulas.nodes import Node, apply
 from bayes_gform.study.model import Model
 
 
+def _log_mass(margins: list[np.ndarray]) -> np.ndarray | float:
+    """log Phi(a) within one bound, and log(Phi(a) - Phi(-b)) within two, for the margins a <= b."""
+    from scipy.special import log_ndtr
+
+    if not margins:
+        return 0.0
+    if len(margins) == 1:
+        return log_ndtr(margins[0])
+    # The lower tail keeps its precision where the upper one rounds to 1.
+    near = log_ndtr(np.minimum(*margins))
+    far = log_ndtr(-np.maximum(*margins))
+    return near + np.log(-np.expm1(far - near))
+
+
 @dataclass(frozen=True)
 class TruncatedGaussian(Likelihood):
     lower: float
@@ -21,18 +36,16 @@ class TruncatedGaussian(Likelihood):
     has_location_and_scale = True
 
     def by_row(self, eta: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import log_ndtr
-
         value, slopes = Gaussian().by_row(eta, responses)
         precision = np.exp(-eta[1])
-        low, high = (self.lower - eta[0]) * precision, (self.upper - eta[0]) * precision
-        # The lower tail keeps its precision where the upper one rounds to 1.
-        near, far = log_ndtr(np.minimum(high, -low)), log_ndtr(np.minimum(low, -high))
-        log_mass = near + np.log(-np.expm1(far - near))
-        for sign, bound, z in ((-1, self.lower, low), (1, self.upper, high)):
-            if np.isfinite(bound):
-                density = sign * np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - log_mass)
-                slopes += np.array([density * precision, density * z])
+        # How far the location lies inside each finite bound, in standard deviations.
+        bounds = [(sign, bound) for sign, bound in ((-1, self.lower), (1, self.upper)) if math.isfinite(bound)]
+        margins = [(bound - eta[0]) * (sign * precision) for sign, bound in bounds]
+        log_mass = _log_mass(margins)
+        for (sign, _), margin in zip(bounds, margins, strict=True):
+            density = np.exp(-0.5 * margin * margin - LOG_ROOT_TWO_PI - log_mass)
+            slopes[0] += sign * density * precision
+            slopes[1] += density * margin
         return value - log_mass, slopes
 
     def in_pymc(self, eta: list[Tensor], responses: np.ndarray) -> Observed:
