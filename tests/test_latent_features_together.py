@@ -31,7 +31,7 @@ def test_the_protocol_and_the_diagram_hold_all_that_the_models_do():
     )
     result = study.fit(frame, method="map", jobs=1, progress=False).simulate(**QUICKLY)
     emulation = {row[0]: row[2] for row in protocol_table(result._view).rows}
-    assert emulation["Assignment"].endswith("given x and the unmeasured smoking.")
+    assert emulation["Assignment procedures"].endswith("given x and the unmeasured smoking.")
     assert "no further unmeasured confounding" in emulation["Identifying assumptions"]
     assert not any("[labels]" in note for note in result.notes)
     assert result._record.description.diagram["death"]["now"] == ["a", "x"]

@@ -43,7 +43,7 @@ class ResultPlots(ABC):
         group : str
             One of the study's groups.
         bands : bool, optional
-            Whether to draw the intervals. By default, they are drawn for up to four curves.
+            Whether to draw the intervals. By default, they are drawn for up to seven curves.
         at_risk : bool
             Whether to set the numbers at risk under the plot. They are of everyone, so they go with no other group.
         ax : matplotlib.axes.Axes, optional
@@ -139,9 +139,10 @@ class ResultPlots(ABC):
         Parameters
         ----------
         family : str, optional
-            A regime's name in the study, such as ``"below_{x}"``. By default, each family gets a line.
+            A regime's name in the study, such as ``"below_{x}"``. By default the first, with a line too for
+            each family that varies the same thing.
         parameter : str, optional
-            A key of the regime's ``for``; by default the first. Each value of any other gets a line.
+            A key of the regime's ``for``; by default the first that varies. Each value of any other gets a line.
         contrast : {"difference", "ratio"}, optional
             Draw this contrast with the reference, in place of the outcome itself.
         time : float, optional
@@ -153,14 +154,14 @@ class ResultPlots(ABC):
         --------
         >>> family = bg.Regime(name="above {limit}", set={"a": "x > limit"}, for_={"limit": [0, 1]})
         >>> fit.simulate([family], checks=False, progress=False).plot_thresholds().get_xlabel()
-        'Value of limit in the regime'
+        'Threshold of x for setting a'
         """
-        from bayes_gform.report.plots import at_one_time, canvas
+        from bayes_gform.report.plots import canvas, dose_response
 
-        view, outcome = self._view, self._view.outcome(variable)
-        return canvas.on_axes(
-            ax, lambda ax: at_one_time.thresholds(ax, view, outcome, family, parameter, group, time, contrast)
-        )
+        view = self._view
+        outcome = view.outcome(variable)
+        sweep = dose_response.sweeps(view, family, parameter)[0]
+        return canvas.on_axes(ax, lambda ax: dose_response.curves(ax, view, outcome, sweep, group, time, contrast))
 
     def plot_forest(
         self,

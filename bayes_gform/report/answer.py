@@ -20,6 +20,7 @@ from bayes_gform.report.wording import (
     decimals_for,
     exact,
     number,
+    probability,
 )
 from bayes_gform.results.contrasts import e_values
 from bayes_gform.results.measure_kinds import MEASURE_KINDS
@@ -29,6 +30,8 @@ from bayes_gform.study.regime import NATURAL
 
 _MOST_SENTENCES = 3
 _MOST_TIMES = 5
+# Hazard ratios and E-values restate the main table, so the page shows only a few of them unasked.
+_MOST_OPEN_RESTATED = 5
 
 
 def subtitle(record: Record) -> str:
@@ -57,8 +60,10 @@ class Estimates:
         self.values = view.summary(outcome, view.regimes, groups, self.times)
         self.differences = view.summary(outcome, view.regimes, groups, self.times, "difference")
         self.ratios = None
-        # Older results do not say which variables can be negative, but a negative mean shows it.
-        is_signed = outcome.variable in view.simulation.signed or (self.values["estimate"] < 0).any()
+        # A mean that may have either sign can lie at 0, and then a ratio to it takes any value at all.
+        lowest = np.fmin(self.values["estimate"], self.values["lower"])
+        can_be_negative = not view.is_risk(outcome) and (lowest < -1e-12).any()
+        is_signed = outcome.variable in view.simulation.signed or can_be_negative
         if len(view.regimes) > 1 and not is_signed:
             self.ratios = view.summary(outcome, view.regimes, groups, self.times, "ratio")
         decimals = decimals_for(outcome.factor * self.values["estimate"].ravel(), 3)
@@ -85,7 +90,9 @@ class Estimates:
         name = self.outcome.label.removesuffix(" (%)" * is_proportion)
         who = "" if has_groups else view.within_group(self.groups[0])
         when = "" if has_times else view.labels.then(self.times[0])
-        return PageTable(f"{title or name}{who}{'' if title else when}", header, rows, len(keys) + 1)
+        heading = f"{title or name}{who}{'' if title else when}"
+        most_open_rows = max(PageTable.most_open_rows, len(view.regimes))
+        return PageTable(heading, header, rows, len(keys) + 1, most_open_rows=most_open_rows)
 
     def _figures(self, place: tuple[int, int, int], prefix: str) -> list[str]:
         """The estimate, the difference and the ratio of one regime, group and time."""
@@ -166,8 +173,9 @@ def spaced_times(view: View) -> list[float]:
 
 
 def hazard_ratio_table(view: View, event: Outcome) -> PageTable:
-    others = [name for name in view.regimes if name != view.reference]
-    columns, periods = view.hazard_ratios(event, others, [view.group]), view.record.draws["period"].values.tolist()
+    others = view.compared
+    columns = view.hazard_ratios(event, others, [view.group])
+    periods = view.record.draws["period"].values.tolist()
     rows = [
         [view.regime(name), *(RATIO.with_interval(cell(columns, regime, 0, period)) for period in range(len(periods)))]
         for regime, name in enumerate(others)
@@ -175,11 +183,13 @@ def hazard_ratio_table(view: View, event: Outcome) -> PageTable:
     header = ["Regime", "Whole follow-up", *(f"{view.time_name} {period}" for period in periods[1:])]
     defined = [row for row in rows if set(row[1:]) != {BLANK}]
     title = f"Hazard ratio of {event.subject}{view.within_group(view.group)}, against {view.regime(view.reference)}"
-    return PageTable(title, header, defined)
+    is_chief = event == view.hazard_outcomes[0]
+    return PageTable(title, header, defined, most_open_rows=_MOST_OPEN_RESTATED if is_chief else 0)
 
 
 def e_value_table(view: View, event: Outcome) -> PageTable:
-    others, time = [name for name in view.regimes if name != view.reference], view.last_time_of(event)
+    others = view.compared
+    time = view.last_time_of(event)
     ratios = view.summary(event, others, [view.group], times=[time], contrast="ratio")
     values = e_values(ratios)
     names = ("e_value", "e_value_limit")[: 1 + bool(view.interval)]
@@ -195,21 +205,24 @@ def e_value_table(view: View, event: Outcome) -> PageTable:
         "treatment and the outcome. An interval that holds 1 has an E-value of 1."
     )
     header = ["Regime", "Ratio", "E-value", "E-value of the interval"][: 2 + len(names)]
-    return PageTable(title, header, rows, notes=[meaning])
+    return PageTable(title, header, rows, notes=[meaning], most_open_rows=_MOST_OPEN_RESTATED)
 
 
 def best_regimes_table(view: View, outcome: Outcome) -> PageTable:
-    best, time = best_regimes(view.record), view.last_time_of(outcome)
-    chosen = best[(best["variable"] == outcome.variable) & (best["group"] == view.group) & (best["time"] == time)]
+    time = view.last_time_of(outcome)
+    best = best_regimes(view.narrowed(outcome, view.group, time))
     rows = [
-        [view.labels(row["family"]), view.regime(row["regime"]), f"{row['p_lowest']:.0%}", f"{row['p_highest']:.0%}"]
-        for row in chosen.to_dict("records")
+        [view.labels(row["family"]), view.regime(row["regime"]), *map(probability, (row["p_lowest"], row["p_highest"]))]
+        for row in best.to_dict("records")
     ]
     share = "Share of bootstrap replicates in which" if view.record.is_point else "Probability that"
-    subject = f"{outcome.name}{view.within_group(view.group)}{view.labels.then(time)}"
-    title = f"{share} a regime has its family's lowest or highest {subject}"
+    subject = f"lowest or highest {outcome.name}{view.within_group(view.group)}{view.labels.then(time)}"
+    if not view.families:
+        header = ["Regime", "Lowest", "Highest"]
+        return PageTable(f"{share} a regime has the {subject}", header, [row[1:] for row in rows])
     note = f"The family '{ALL_REGIMES}' holds every regime, and the natural course."
-    return PageTable(title, ["Family", "Regime", "Lowest", "Highest"], rows, 2, [note])
+    header = ["Family", "Regime", "Lowest", "Highest"]
+    return PageTable(f"{share} a regime has its family's {subject}", header, rows, 2, [note])
 
 
 def headline_tables(view: View, most: int) -> list[PageTable]:

@@ -6,6 +6,7 @@ from typing import Any
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.tables import PageTable
 from bayes_gform.report.wording import exact, listed
+from bayes_gform.study.families import entry_of
 
 Keys = Mapping[str, Any]
 
@@ -22,20 +23,29 @@ _TRIGGERS = {
 _MODEL_KEYS = ("link", "learner", "when", "otherwise", "by", "absorbing", "first", "at", "of", "lower", "upper", "clip")
 
 
+def _span(rule: Keys, labels: Labels) -> str:
+    """With a space before it."""
+    if "stop" in rule and rule.get("start") == rule["stop"]:
+        return f" at {labels.at(rule['stop'])}"
+    ends = (("start", "from"), ("stop", "through"))
+    return "".join(f" {word} {labels.at(rule[key])}" for key, word in ends if key in rule)
+
+
 def _rule(rule: Keys, labels: Labels) -> list[str]:
-    span = "".join(
-        f" {word} {labels.at(rule[key])}" for key, word in (("start", "from"), ("stop", "to")) if key in rule
-    )
+    span = _span(rule, labels)
     parts = []
     if assigned := [f"{labels(name)} to {labels.within(value)}" for name, value in rule.get("set", {}).items()]:
         condition = f" when {labels.within(rule['when'])}" if "when" in rule and "initiate" not in rule else ""
         parts.append(f"set {listed(assigned)}{condition}{span}")
     if "initiate" in rule:
-        start = f"start {labels(rule['initiate'])} once {labels.within(rule['when'])}, and not before{span}"
+        start = f"start {labels(rule['initiate'])}"
+        is_unconditional = rule["when"].strip() in ("1", "True")
+        if not is_unconditional:
+            start += f" once {labels.within(rule['when'])}, and not before"
+        start += span
         if "grace" in rule:
-            start += (
-                f", within a grace period of {rule['grace']} intervals, {_SCHEDULES[rule.get('schedule', 'natural')]}"
-            )
+            grace = f"{rule['grace']} interval{'s' * (rule['grace'] != '1')}"
+            start += f", within a grace period of {grace}, {_SCHEDULES[rule.get('schedule', 'natural')]}"
             start += _TRIGGERS[rule.get("trigger", "first")]
         parts.append(start)
     return parts
@@ -171,6 +181,7 @@ def latent_assumptions(models: list[dict[str, Any]], label: Callable[[str], str]
     """``models`` have their ``name`` beside their keys."""
     lines = []
     for model in models:
-        lines += _causes(model, label) if model["family"] == "cause" else []
+        if entry_of(model["family"]).role == "cause":
+            lines += _causes(model, label)
         lines += [_lost(model["name"], model["dead"], label)] if "dead" in model else []
     return [*lines, *_unmeasured(models, label)]

@@ -8,7 +8,7 @@ from typing import Any, Self
 from bayes_gform.report.wording import exact, sentence_case
 from bayes_gform.study.data import NO_TIME
 
-_UNIT = "(minute|hour|day|week|month|quarter|year)s?"
+_UNIT = "(minute|hour|day|week|month|quarter|half-year|year)s?"
 # "3-month period" and "half years" hold a unit's name, and are not in that unit.
 _NAMES_A_UNIT = re.compile(rf"^{_UNIT}(?:$| (?:since|from|after|of|on|in) )|\({_UNIT}\)$| in {_UNIT}$", re.IGNORECASE)
 # Quoted text and a term's bracketed level are passed over, and a function is not a column.
@@ -93,7 +93,7 @@ class Labels:
         noun = "age" if re.match(r"(attained )?age\b", label, re.IGNORECASE) else self.unit or label
         if self.has_trials:
             noun = self.unit or "time"
-        is_word = noun.isalpha() and len(noun) > 2
+        is_word = noun.replace("-", "").isalpha() and len(noun) > 2
         return f"{noun}{' ' if is_word else ' = '}{exact(time)}"
 
     def then(self, time: float) -> str:

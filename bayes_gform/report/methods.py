@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from bayes_gform.report import starts
+from bayes_gform.report import shapes, starts
 from bayes_gform.report.design import latent_assumptions, regimes_table
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import counted, exact, listed, number, percent
 from bayes_gform.results.parts import FittedModel
+from bayes_gform.study.families import entry_of
 
 Cite = Callable[..., str]
 _MOST_NAMED = 2
-_NOT_COVARIATES = ("event", "censoring", "cause")
 _FAMILIES = {
     "binary": "logistic",
     "normal": "normal linear",
@@ -34,12 +34,24 @@ def _uncited(*_: str) -> str:
 def _kind(model: FittedModel) -> str:
     if model.learner:
         return f"by the learner {model.learner}"
-    words, link = _FAMILIES.get(model.family, model.family), model.link
-    if model.family == "normal" and link in ("log", "inverse"):
-        return f"normal, with the {link} link"
-    if model.family == "hurdle" and link in ("log", "inverse"):
-        return f"hurdle, with the {link} link for the log amount"
-    return words.replace("logistic", _LINKS[link]) if link in _LINKS else words
+    entry = entry_of(model.family)
+    words = _FAMILIES.get(model.family, model.family)
+    if model.link is None or model.link in entry.links[:1]:
+        return words
+    if entry.values == "binary":
+        return words.replace("logistic", _LINKS.get(model.link, model.link))
+    part = " for the log amount" if entry.values == "semicontinuous" else ""
+    return f"{words.removesuffix(' linear')}, with the {model.link} link{part}"
+
+
+def _flexible(view: View) -> list[str]:
+    names = [view.labels(model.name) for model in view.models if shapes.is_flexible(model)]
+    if not names:
+        return []
+    return [
+        f"The model{'s' * (len(names) > 1)} for {listed(names)} had smooth curves and pairwise interactions beside the "
+        "linear terms, which were shrunk towards zero by amounts learned from the data."
+    ]
 
 
 def _subsampling(view: View) -> str:
@@ -102,7 +114,7 @@ def covariates(view: View) -> tuple[list[str], list[str]]:
     varying = [
         model.name
         for model in view.models
-        if model.family not in _NOT_COVARIATES and model not in view.record.end_outcomes
+        if entry_of(model.family).role == "covariate" and model not in view.record.end_outcomes
     ]
     first, second = ([view.labels(name) for name in names if name not in view.treatments] for names in (fixed, varying))
     return first, second
@@ -175,12 +187,17 @@ def sampling_design(view: View, cite: Cite = _uncited) -> list[str]:
         )
     if data.keys() & {"sampling_weights", "cluster"} and view.record.fit.method in ("nuts", "laplace"):
         lines.append(f"The likelihood's curvature was adjusted to the sandwich variance{cite('sandwich')}.")
-    if view.record.fit.widened and view.record.fit.method in ("nuts", "laplace"):
-        lines.append(
-            "Where people varied more than a model allowed, its posterior was widened to the robust (sandwich) "
-            "variance over people."
-        )
     return lines
+
+
+def _widening(view: View) -> list[str]:
+    fit = view.record.fit
+    if not fit.widened or fit.method not in ("nuts", "laplace"):
+        return []
+    return [
+        "Where people varied more than a model allowed, its posterior was widened to the robust (sandwich) "
+        "variance over people."
+    ]
 
 
 def _priors(view: View) -> str:
@@ -286,12 +303,14 @@ def methods_paragraph(view: View, cite: Cite = _uncited) -> str:
     for kind, names in zip(("baseline", "modelled"), covariates(view), strict=True):
         lines += [f"The {kind} covariate{'s were' if len(names) > 1 else ' was'} {listed(names)}."] if names else []
     models = listed(f"{labels(model.name)} ({_kind(model)})" for model in view.models)
-    lines += [f"Within each interval we modelled, in order and given the past, {models}.", *missing_data(view, cite)]
+    lines += [f"Within each interval we modelled, in order and given the past, {models}.", *_flexible(view)]
+    lines += missing_data(view, cite)
     if any(model.coefficients for model in view.models):
         lines += [_priors(view)] * (record.fit.method not in ("mle", "given")) + [_fitting(view, cite)]
     if learned := [labels(model.name) for model in view.models if model.learner]:
         again = ", and again on each bootstrap resample" * bool(record.bootstrap)
         lines.append(f"For {listed(learned)} we trained a learner on the formula's terms{again}.")
-    lines += [*latent_assumptions(view.stated_models, labels), *sampling_design(view, cite), *_simulation(view)]
+    lines += [*latent_assumptions(view.stated_models, labels), *sampling_design(view, cite)]
+    lines += [*_widening(view), *_simulation(view)]
     lines += [*_intervals(view, cite), *_further_estimands(view, cite)]
     return " ".join([*lines, f"We used bayes-gform {record.fit.release}, with seed {record.fit.seed}."])

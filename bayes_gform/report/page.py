@@ -10,8 +10,6 @@ from bayes_gform.report.paper.withholding import withholding_remark
 from bayes_gform.report.view import View
 from bayes_gform.study.choices import in_words
 
-_MOST_OPEN_ROWS = 10
-
 
 def report_html(view: View) -> str:
     record = view.record
@@ -38,5 +36,4 @@ def report_html(view: View) -> str:
         methods=paragraph,
         references=references,
         versions=", ".join(f"{name} {version}" for name, version in record.fit.versions.items()),
-        most_open_rows=_MOST_OPEN_ROWS,
     )

@@ -13,10 +13,9 @@ from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.plots.selection import Drawing, Sheet
 from bayes_gform.report.view import View
 from bayes_gform.results.parts import FittedModel
+from bayes_gform.study.families import entry_of
 
 _OF_A_SHAPE = re.compile(r"(spread of |local scale of )?(curve|pair)\(|spread of all pairs")
-_ON_THE_LOG_SCALE = ("poisson", "negative_binomial")
-_ON_THE_LOGIT_SCALE = ("binary", "event", "censoring", "categorical", "ordinal", "cause")
 _MOST_BANDS = 4
 
 
@@ -34,9 +33,13 @@ def shapes_of(view: View, model: str | None = None) -> list[pd.DataFrame]:
     return [rows for _, rows in shapes if model in (None, rows["model"].iloc[0])]
 
 
+def is_flexible(model: FittedModel) -> bool:
+    return any(term.term.endswith("of flexible()") for term in model.terms)
+
+
 def explanation(view: View, model: FittedModel) -> str:
     """Nothing for a model with no curve or pair."""
-    if not any(term.term.endswith("of flexible()") for term in model.terms):
+    if not is_flexible(model):
         return ""
     rest = "The table has the straight lines, and coefficients.csv has every coefficient."
     if not shapes_of(view, model.name):
@@ -66,13 +69,14 @@ def _caption(view: View, rows: pd.DataFrame) -> str:
 
 def _scale(view: View, name: str, part: str) -> str:
     model = next(model for model in view.models if model.name == name)
-    if model.family == "hurdle":
+    entry = entry_of(model.family)
+    if entry.values == "semicontinuous":
         return "log odds" if part.startswith("positive") else "log amount"
     if model.link:
         return f"the {model.link} link"
-    if model.family in _ON_THE_LOGIT_SCALE:
+    if entry.values in ("binary", "nominal", "ordinal"):
         return "log odds"
-    if model.family in _ON_THE_LOG_SCALE:
+    if entry.values == "count":
         return "log mean"
     return view.labels.within(model.formula.partition("~")[0].strip())
 
@@ -86,9 +90,7 @@ def shape(ax: Axes, view: View, rows: pd.DataFrame) -> Legend:
         style = canvas.series_style(place, len(lines))
         figures = canvas.scaled(line, 1)
         if first["level"]:
-            x = np.arange(len(line)) + 0.5 * (place + 0.5) / len(lines) - 0.25
-            ax.vlines(x, figures["lower"], figures["upper"], color=style["color"])
-            artist = canvas.curve(ax, x, figures, style | {"linestyle": "none"}, band=False)
+            artist = canvas.points(ax, np.arange(len(line)) + canvas.dodge(place, len(lines)), figures, style)
             canvas.label_ticks(ax.xaxis, np.arange(len(line)), line["level"].tolist(), 10)
         else:
             artist = canvas.curve(ax, line["value"].to_numpy(float), figures, style, band=len(lines) <= _MOST_BANDS)

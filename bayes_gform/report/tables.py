@@ -10,14 +10,24 @@ from bayes_gform.report.paper.withholding import is_count
 from bayes_gform.report.wording import BLANK, counted, number, sentence_case
 from bayes_gform.results.parts import FittedModel
 
-_HEADINGS = {"sd": "SD", "r_hat": "R-hat", "ess": "ESS", "ess_bulk": "Bulk ESS", "g_formula": "G-formula"}
+_HEADINGS = {
+    "sd": "SD",
+    "r_hat": "R-hat",
+    "r_hat_limit": "Limit of R-hat",
+    "ess": "ESS",
+    "ess_bulk": "Bulk ESS",
+    "g_formula": "G-formula",
+    "shift_in_sd": "Shift, in SDs",
+    "share_of_person_time_intervened": "Share of person-time intervened",
+}
 
 
 @dataclass(frozen=True)
 class PageTable:
     """The first ``labels`` columns hold words, and the rest figures. ``flagged`` rows are set off.
 
-    An ``indented`` row belongs to the one above. A table that ``is_prose`` holds sentences.
+    An ``indented`` row belongs to the one above. A table that ``is_prose`` holds sentences. On the page,
+    one with more than ``most_open_rows`` starts folded.
     """
 
     title: str
@@ -28,6 +38,7 @@ class PageTable:
     flagged: Sequence[int] = ()
     indented: Sequence[int] = ()
     is_prose: bool = False
+    most_open_rows: int = 10
 
     def cut(self, most: int, where: str) -> Self:
         """``where`` holds the whole table."""
@@ -39,9 +50,10 @@ class PageTable:
 
 def frame_table(title: str, frame: pd.DataFrame, time: str = "Time") -> PageTable:
     """Any frame, with its columns of words first, and without those that are empty."""
-    frame = frame.dropna(axis="columns", how="all")
+    frame = frame.loc[:, (frame.notna() & (frame != "")).any()]
     words = [name for name in frame if frame[name].dtype.kind not in "fiub" and not is_count(name)]
     names = [*words, *(name for name in frame if name not in words)]
+    names.sort(key=lambda name: name == "flagged")
     rows = [[_cell(name, row[name]) for name in names] for row in frame.to_dict("records")]
     flagged = [place for place, is_flagged in enumerate(frame.get("flagged", [])) if is_flagged]
     headings = _HEADINGS | {"time": sentence_case(time) if time.islower() else time}
@@ -56,7 +68,7 @@ def _cell(column: object, value: Any) -> str:
         return f"{value:.10g}"
     if str(column).startswith("share_"):
         return f"{value:.1%}"
-    if column == "r_hat":
+    if column in ("r_hat", "r_hat_limit"):
         return f"{value:.3f}"
     return f"{value:,.0f}" if column in ("ess", "ess_bulk") else number(value)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from bayes_gform.report.labels import Labels
 from bayes_gform.report.wording import Outcome, exact, percent
 from bayes_gform.results.parts import SimulatedMediation, SimulatedRegime
 from bayes_gform.results.record import Record
-from bayes_gform.results.summary import Layers, are_risks
+from bayes_gform.results.summary import SOURCES, Layers, are_risks
 from bayes_gform.runtime.errors import StudyError, suggest
+from bayes_gform.study.families import entry_of
 from bayes_gform.study.regime import NATURAL
 
 Columns = dict[str, np.ndarray]
@@ -105,7 +106,7 @@ class View:
     @property
     def events(self) -> list[Outcome]:
         """The last in the models' order comes first: competing events are put before the event of interest."""
-        return [self.outcome(model.name) for model in reversed(self.models) if model.family == "event"]
+        return [self.outcome(model.name) for model in reversed(self.models) if entry_of(model.family).role == "event"]
 
     @property
     def hazard_outcomes(self) -> list[Outcome]:
@@ -185,8 +186,19 @@ class View:
         """Its label."""
         return self._regime_labels.get(name, name)
 
+    @property
+    def compared(self) -> list[str]:
+        """The regimes whose contrasts are the study's question. The natural course is a check, unless it is all."""
+        others = [name for name in self.regimes if name != self.reference]
+        return [name for name in others if name != NATURAL or self.headline.regime == NATURAL] or others
+
     def against(self, regime: str, reference: str | None) -> str:
         return self.regime(regime) + ("" if reference is None else f" vs {self.regime(reference)}")
+
+    def value_label(self, outcome: Outcome, contrast: str | None, time: float) -> str:
+        """For an axis that shows the outcome, or a contrast of it, at one time."""
+        label = outcome.label if contrast is None else outcome.contrast_label(contrast)
+        return label + self.labels.then(time)
 
     def within_group(self, group: str) -> str:
         """As a group stands after an outcome's name. Nothing for everyone."""
@@ -209,8 +221,11 @@ class View:
 
     def is_risk(self, outcome: Outcome) -> bool:
         """Whether it is a probability, as that of a binary outcome at the end is too."""
-        is_binary = any(model.name == outcome.variable and model.family == "binary" for model in self.models)
-        return outcome.is_proportion or (is_binary and self.is_at_end(outcome))
+        return bool(self._are_risks[self.quantities.index(outcome)])
+
+    @functools.cached_property
+    def _are_risks(self) -> np.ndarray:
+        return are_risks(self.record)
 
     def last_time_of(self, outcome: Outcome) -> float:
         """An outcome measured at the end has no value at a reported time before it."""
@@ -247,8 +262,7 @@ class View:
             return values[:, self.quantities.index(outcome)][:, *places]  # type: ignore[arg-type]
 
         if contrast is None:
-            is_risk = are_risks(self.record)[self.quantities.index(outcome)]
-            return self._layers.map(lambda values: under(values, regimes)).columns(is_risk=is_risk)
+            return self._layers.map(lambda values: under(values, regimes)).columns(is_risk=self.is_risk(outcome))
         if contrast == "ratio" and outcome.variable in self.simulation.signed:
             raise StudyError(f"'{outcome.variable}' can be negative, so a ratio says nothing. Use the difference.")
         compare = (np.subtract, np.divide)[position(contrast, CONTRASTS, "contrast")]
@@ -256,6 +270,16 @@ class View:
             lambda values: compare(under(values, regimes), under(values, [reference or self.reference]))
         )
         return compared.columns(is_ratio=contrast == "ratio")
+
+    def narrowed(self, outcome: Outcome, group: str, time: float) -> Record:
+        """The record with the draws of one outcome, group and time alone."""
+        cells = {
+            "quantity": [self.quantities.index(outcome)],
+            "group": [self.groups.index(group)],
+            "time": np.flatnonzero(self.times == time),
+        }
+        groups = {name: draws.isel(cells) for name, draws in self.record.groups.items() if name in SOURCES}
+        return replace(self.record, groups=groups, simulated=replace(self.simulation, times=(time,)))
 
     def hazard_ratios(self, event: Outcome, regimes: Sequence[str], groups: Sequence[str] = ("all",)) -> Columns:
         """Each column by regime, group and period."""

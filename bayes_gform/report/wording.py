@@ -21,6 +21,7 @@ METHODS = {
     "prior": "the priors alone",
     "given": "coefficients that were supplied",
 }
+_NEGATIVE = re.compile(r"(?<![\w.])-(?=\d)")
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
@@ -55,7 +56,7 @@ def number(value: Any) -> str:
         return "yes" if value else "no"
     if not isinstance(value, int | float):
         return str(value)
-    if not 1e-4 <= abs(value) < 1e9:
+    if not 1e-8 <= abs(value) < 1e15:
         return f"{value:.3g}"
     return f"{value:,.0f}" if value % 1 == 0 else f"{value:,.{decimals_for([value], 3)}f}"
 
@@ -71,6 +72,28 @@ def decimals_for(values: Iterable[float], digits: int) -> int:
     return max(digits - 1 - math.floor(math.log10(largest)), 0) if largest > 1e-12 else 0
 
 
+def _extreme_ratio(ratio: float) -> str:
+    """Two significant digits, written out."""
+    if ratio > 1e6:
+        return ">1,000,000"
+    if ratio < 1e-6:
+        return "<0.000001"
+    rounded = float(f"{ratio:.2g}")
+    return f"{rounded:,.0f}" if rounded > 1 else f"{rounded:.7f}".rstrip("0")
+
+
+def probability(share: float) -> str:
+    """Of draws, which can show that something is unlikely, but not that it is impossible."""
+    if share < 0.005:
+        return "<1%"
+    return ">99%" if share > 0.995 else f"{share:.0%}"
+
+
+def with_minus_signs(text: str) -> str:
+    """Before a number, in place of a hyphen, which is short and lets a line break after it."""
+    return _NEGATIVE.sub("\N{MINUS SIGN}", text)
+
+
 @dataclass(frozen=True)
 class Scale:
     """How one column of estimates is written."""
@@ -83,8 +106,10 @@ class Scale:
         value *= self.factor
         if math.isnan(value):
             return BLANK
-        if abs(value) >= (1e3 if self.is_ratio else 1e9) or (self.is_ratio and 0 < abs(value) < 0.01):
-            return f"{value:.2g}"
+        if self.is_ratio and value > 0 and not 0.01 <= value < 1e3:
+            return _extreme_ratio(value)
+        if abs(value) >= 1e15:
+            return number(value)
         return f"{value:z,.{self.decimals}f}"
 
     def limits(self, row: Mapping[Any, Any], prefix: str = "") -> str:

@@ -88,5 +88,10 @@ FAMILIES = {
 }
 
 
+def entry_of(family: str) -> Entry:
+    """For saved results, which may name a family that only the program which made them had registered."""
+    return FAMILIES.get(family, Entry(family))
+
+
 def families_with(key: str) -> list[str]:
     return [name for name, entry in FAMILIES.items() if entry.takes(key)]

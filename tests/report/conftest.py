@@ -68,6 +68,15 @@ def many():
 
 
 @pytest.fixture(scope="session")
+def crowd(full_fit):
+    """Thirteen regimes, in two families that vary different things under one letter."""
+    shifts = {"name": "less_{x}", "for": {"x": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]}, "set": {"marker": "marker - x"}}
+    regimes = [thresholds([-1, -0.5, 0, 0.5, 1, 2]), shifts]
+    asked = {"reference": "above_2", "measures": [], "report": {"answer": {"variable": "death"}}}
+    return full_fit.simulate(regimes, **asked, simulations=400, checks=False, progress=False)
+
+
+@pytest.fixture(scope="session")
 def at_end():
     """No events, and a reported time before the outcome is measured."""
     data = cohorts.cohort()

@@ -16,7 +16,7 @@ from bayes_gform.diagnostics.catalogue import CHECKS
 from bayes_gform.report import figures
 from bayes_gform.report.design import latent_assumptions, regimes_table
 from bayes_gform.report.plots import selection
-from bayes_gform.report.wording import RATIO, Scale, number
+from bayes_gform.report.wording import RATIO, Scale, number, probability
 from bayes_gform.runtime.findings import Finding
 from tests.report import cohorts
 
@@ -24,7 +24,7 @@ from tests.report import cohorts
 def words(page):
     """What a reader sees."""
     bare = re.sub(r"<style>.*?</style>|</?span>", "", page, flags=re.DOTALL)
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", bare)).split())
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", bare)).replace("\N{MINUS SIGN}", "-").split())
 
 
 def drawings(page):
@@ -48,8 +48,8 @@ def test_it_opens_with_the_answer_and_the_warnings(page):
     sections = re.findall(r'<section id="(\w+)"', page)
     assert sections == [
         "answer",
-        "tables",
         "figures",
+        "tables",
         "cohort",
         "protocol",
         "diagnostics",
@@ -80,8 +80,10 @@ def test_its_figures_are_those_of_the_csv_tables(full, page):
 
 def test_it_says_how_likely_each_member_of_a_family_is_to_be_best(full, page):
     risks = full.risk.sel(event="death", group="all", time=4, regime=["above_-1", "above_0", "above_1"])
-    lowest, highest = (float((place == 0).mean()) for place in (risks.argmin("regime"), risks.argmax("regime")))
-    assert f"above_{{x}} above_-1 {lowest:.0%} {highest:.0%}" in words(page)
+    lowest = float((risks.argmin("regime") == 0).mean())
+    highest = float((risks.argmax("regime") == 0).mean())
+    assert f"above_{{x}} above_-1 {probability(lowest)} {probability(highest)}" in words(page)
+    assert [probability(share) for share in (0, 0.3, 1)] == ["<1%", "30%", ">99%"]
 
 
 def test_it_holds_every_check_model_prior_and_latent_assumption(full, page):
@@ -183,7 +185,7 @@ def test_a_regime_is_put_in_words():
     rule = {"initiate": "art", "when": "cd4 < 350", "grace": "6", "schedule": "end"}
     regime = {"name": "r", "set": {"dose": "1"}, "when": "ill", "stop": 3.0, "rules": [rule], "prevent": ["death"]}
     assert regimes_table({"regime": [regime]}).rows[1][1] == (
-        "set dose to 1 when ill to time 3; start art once cd4 < 350, and not before, within a grace period of "
+        "set dose to 1 when ill through time 3; start art once cd4 < 350, and not before, within a grace period of "
         "6 intervals, waiting until its end; prevent death"
     )
 
@@ -191,7 +193,13 @@ def test_a_regime_is_put_in_words():
 def test_numbers_at_the_edges():
     values = [0, 12345, 0.012345, 1234.56, 1e-9, math.inf, True]
     assert [number(value) for value in values] == ["0", "12,345", "0.0123", "1,235", "1e-09", "inf", "yes"]
-    assert [RATIO(value) for value in (0.004, 1.234, 5e7)] == ["0.004", "1.23", "5e+07"]
+    assert [RATIO(value) for value in (4e-5, 0.004, 1.234, 1234, math.inf)] == [
+        "0.00004",
+        "0.004",
+        "1.23",
+        "1,200",
+        ">1,000,000",
+    ]
     assert Scale(1, 100)(-1e-7) == "0.0"
 
 

@@ -66,7 +66,8 @@ def test_a_second_parameter_gets_a_line_for_each_value(ax):
     family = {"name": "{x}/{g}", "for": {"x": [0, 1], "g": [0, 2]}, "initiate": "treated", "when": "marker > x"}
     result = analysed(study(regimes=[family | {"grace": "g"}]), method="mle", checks=False)
     result.plot_thresholds(parameter="g", contrast="difference", ax=ax)
-    assert legend(ax) == ["0/{g} vs natural", "1/{g} vs natural"]
+    assert legend(ax) == ["0/g vs natural", "1/g vs natural"]
+    assert ax.get_xlabel() == "Grace period (intervals)"
     rows = result.contrasts([4]).query("contrast == 'difference' and variable == 'death'").set_index("regime")
     np.testing.assert_allclose(ax.lines[1].get_ydata(), 100 * rows["estimate"][["1/0", "1/2"]])
 
@@ -113,9 +114,10 @@ def test_many_regimes_get_their_own_colours_and_a_short_legend(many, ax):
     assert ax.get_legend().get_title().get_text() == "12 of 21 are named"
 
 
-def test_bands_are_left_out_of_a_crowd_unless_asked_for(full):
-    counts = [len(full.plot_risk(bands=bands, ax=Figure().add_subplot()).collections) for bands in (None, True)]
-    assert counts == [0, 6]
+def test_bands_are_left_out_of_a_crowd_unless_asked_for(full, crowd):
+    assert len(full.plot_risk(ax=Figure().add_subplot()).collections) == 6
+    counts = [len(crowd.plot_risk(bands=bands, ax=Figure().add_subplot()).collections) for bands in (None, True)]
+    assert counts == [0, 13]
 
 
 def test_a_regime_keeps_its_colour(full):

@@ -135,7 +135,7 @@ def _parameter_table(naming: Naming, posterior: Posterior) -> pd.DataFrame:
 
 
 def block_table(posterior: Posterior) -> pd.DataFrame:
-    quality = ("judged_draws", "r_hat", "ess", "divergences", "pareto_k", "share_of_rows")
+    quality = ("judged_draws", "r_hat", "r_hat_limit", "ess", "divergences", "pareto_k", "share_of_rows")
     rows = [
         (name, block.regression, *(getattr(block, each) for each in quality))
         for name, block in posterior.blocks.items()

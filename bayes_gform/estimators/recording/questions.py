@@ -51,18 +51,24 @@ def _cause_of_interest(estimands: Estimands) -> str | None:
 
 
 def signed_quantities(estimands: Estimands, values: np.ndarray) -> tuple[str, ...]:
-    """Those that are negative for someone in the data, or whose estimate is. ``values`` are by draw and quantity."""
+    """Those that are negative in the data or in the mean, or whose interval for everyone reaches below 0.
+
+    ``values`` are by draw, quantity, regime, group and time.
+    """
     study = estimands.problem.study
     cohort = estimands.problem.cohort
     nodes = {model.name: var(model.name) for model in study.models if model.is_covariate}
     for measure in study.measures:
         if measure.expression is not None and measure.kind != "ever":
             nodes[measure.name] = cohort.scope.number(measure.expression, measure.name)
+    reported = np.isin(estimands.timeline.kept, estimands.timeline.reported)
     signed = []
     for place, quantity in enumerate(estimands.quantities):
         if quantity.variable not in nodes:
             continue
         is_negative_in_data = (cohort.history.value(nodes[quantity.variable]) < 0).any()
-        if is_negative_in_data or (values[:, place].mean(axis=0) < -1e-12).any():
+        is_negative = (values[:, place].mean(axis=0) < -1e-12).any()
+        share_negative = (values[:, place, :, 0][..., reported] < -1e-12).mean(axis=0)
+        if is_negative_in_data or is_negative or (share_negative > (1 - study.report.level) / 2).any():
             signed.append(quantity.variable)
     return tuple(signed)

@@ -10,14 +10,14 @@ import pandas as pd
 from bayes_gform.report import figures
 from bayes_gform.report.contents import Contents
 from bayes_gform.report.paper.withholding import withholding_remark
+from bayes_gform.report.plots import fonts
 from bayes_gform.report.tables import PageTable
 from bayes_gform.report.view import View
-from bayes_gform.report.wording import printable
+from bayes_gform.report.wording import printable, with_minus_signs
 from bayes_gform.runtime.errors import StudyError, suggest
 from bayes_gform.runtime.files import staged, write_csv
 
 FORMATS = ("svg", "pdf")
-_NEGATIVE = re.compile(r"(?<![\w.])-(?=\d)")
 
 
 def write_export(view: View, folder: Path, formats: Sequence[str], outdated: Sequence[str]) -> list[Path]:
@@ -29,10 +29,13 @@ def write_export(view: View, folder: Path, formats: Sequence[str], outdated: Seq
             name = _file_name("table", place, table.title)
             write_csv(_frame(table), stage / f"{name}.csv")
             captions.append(f"{name}\n{' '.join([f'{table.title}.', *table.notes])}")
+        missing: set[str] = set()
         for place, drawing in enumerate(contents.all_drawings() if formats else (), 1):
             name = _file_name("figure", place, drawing.caption)
-            figures.write_drawing(drawing, [stage / f"{name}.{kind}" for kind in formats])
+            missing |= figures.write_drawing(drawing, [stage / f"{name}.{kind}" for kind in formats])
             captions.append(f"{name}\n{drawing.caption}")
+        if "pdf" in formats:
+            fonts.warn_of(missing)
         paragraph, references = contents.methods
         cited = "\n".join(f"{place}. {source}" for place, source in enumerate(references, 1))
         texts = {
@@ -55,7 +58,7 @@ def _frame(table: PageTable) -> pd.DataFrame:
     rows = [
         [
             *("  " * (place in table.indented) + printable(text) for text in row[: table.labels]),
-            *(_NEGATIVE.sub("\N{MINUS SIGN}", text) if "(" in text else text for text in row[table.labels :]),
+            *(with_minus_signs(text) if "(" in text else text for text in row[table.labels :]),
         ]
         for place, row in enumerate(table.rows)
     ]

@@ -7,6 +7,7 @@ from bayes_gform.report.methods import covariates, missing_data, sampling_design
 from bayes_gform.report.tables import PageTable
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import METHODS, listed, number, sentence_case
+from bayes_gform.study.families import entry_of
 
 _SOURCE = (
     "The items are those of the TARGET statement (Cashin and others, JAMA 2025, doi:10.1001/jama.2025.13350). "
@@ -24,12 +25,12 @@ def protocol_table(view: View) -> PageTable:
     items = {
         "Eligibility criteria": _eligibility(view),
         "Treatment strategies": _strategies(view),
-        "Assignment": _assignment(view),
+        "Assignment procedures": _assignment(view),
         "Follow-up": _follow_up(view),
         "Outcomes": _outcomes(view),
         "Causal contrasts": _contrasts(view),
         "Identifying assumptions": _assumptions(view),
-        "Data analysis": _analysis(view),
+        "Data analysis plan": _analysis(view),
     }
     rows = [[name, *texts] for name, texts in items.items()]
     header = ["Item", "Target trial", "This randomised trial" if view.randomised else "Emulation"]
@@ -112,7 +113,7 @@ def _follow_up(view: View) -> Item:
         emulation = [f"It starts with the interval of {view.at(view.record.cohort.first_time)}."]
     else:
         emulation = ["The data hold one interval."]
-    exits = [labels(model.name) for model in view.models if model.family == "censoring"]
+    exits = [labels(model.name) for model in view.models if entry_of(model.family).role == "censoring"]
     exits += [labels.within(data["until"])] if "until" in data else []
     exits += [f"a gap of over {number(data['gap'])} between visits"] if "gap" in data else []
     if exits:

@@ -26,7 +26,7 @@ _SOURCES = {
     "iterated": "Bang H, Robins JM. Doubly robust estimation in missing data and causal inference models. "
     "Biometrics. 2005;61:962-973.",
     "targeted": "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal effects of multiple time "
-    "point interventions. Int J Biostat. 2012;8(1).",
+    "point interventions. Int J Biostat. 2012;8(1):Article 9.",
     "e-value": "VanderWeele TJ, Ding P. Sensitivity analysis in observational research: introducing the E-value. "
     "Ann Intern Med. 2017;167:268-274.",
 }

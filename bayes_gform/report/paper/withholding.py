@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gform.results.parts import Simulation
+from bayes_gform.results.parts import FittedModel, Simulation
 from bayes_gform.results.record import SUMMARIES, Record
 from bayes_gform.results.summary import SOURCES
 from bayes_gform.runtime.errors import whole_number
-from bayes_gform.study.families import families_with
+from bayes_gform.study.families import entry_of
 from bayes_gform.study.report import LARGEST_WITHHELD
 
 STEP = 5
-_CONTINUOUS = families_with("clip")
 _COUNT = re.compile(r"(?!share_)(\w+_)?(people|rows|trials|events|count|missing|followed|followers|person_time)(_\w+)?")
 _SIZES = ("people", "rows")
 _OBSERVED = ("observed", "unweighted")
@@ -108,13 +107,19 @@ def withheld_grid(table: pd.DataFrame, under: int, time_name: str) -> pd.DataFra
     return table.assign(**counts, note=[_masked(note, time_name) for note in table["note"]])
 
 
+def _is_measured(model: FittedModel) -> bool:
+    """Whether its values lie on a continuum, so that their mean counts nobody."""
+    return entry_of(model.family).takes("clip")
+
+
 def _counted_at_baseline(record: Record) -> list[str]:
     """The estimates that in the first interval are no estimates, but shares or sums of the people's own values."""
     models = zip(record.study["model"], record.models, strict=True)
     names = [
         found.name
         for keys, found in models
-        if keys["family"] not in (*_CONTINUOUS, "event", "cause")
+        if not _is_measured(found)
+        and entry_of(found.family).role not in ("event", "cause")
         and keys.get("first") != "modelled"
         and "at" not in keys
     ]
@@ -208,7 +213,7 @@ def _natural_course(record: Record, table: pd.DataFrame, rounding: Rounding) -> 
     people = np.zeros(len(table)) if at_risk is None else table["time"].map(at_risk.set_index("time")["people"])
     # An outcome at the end may be known for far fewer than are at risk.
     people = np.fmin(people, table["variable"].map({model.name: model.rows for model in record.models}))
-    measured = [model.name for model in record.models if model.family in _CONTINUOUS]
+    measured = [model.name for model in record.models if _is_measured(model)]
     is_measured = table["variable"].isin(measured) & (np.asarray(people) >= rounding.limit)
     changes = {name: table[name].where(is_measured, rounding.shares(table[name], people)) for name in _OBSERVED}
     shift = table["observed"] - changes["observed"]

@@ -53,7 +53,7 @@ def add_numbers(ax: Axes, view: View, regimes: Sequence[str] | None = None) -> N
     counted_as = "Trials" if view.simulation.trials else "People"
     for index, (name, people) in enumerate(rows.items()):
         heading = f"{counted_as} at risk" if name == NATURAL else f"Still following {view.regime(name)}"
-        colour = canvas.regime_style(name, view.regimes)["color"]
+        colour = canvas.regime_style(name, view)["color"]
         write(canvas.fitted(heading, 56, 1), 0, "axes fraction", 2 * index, color=colour, **canvas.LITERAL)
         for time, count in zip(times[places], people.iloc[places].tolist(), strict=True):
             write(number(count), time, "data", 2 * index + 1, ha="center")

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from bayes_gform.report.wording import printable
+from bayes_gform.report.plots import fonts
+from bayes_gform.report.view import View
+from bayes_gform.report.wording import number, printable
 from bayes_gform.study.regime import NATURAL
 
 Legend = dict[str, Any]
@@ -21,32 +24,55 @@ Legend = dict[str, Any]
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY = "#222222", "#777777"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-MOST_LEGEND_ENTRIES = 12
+MOST_LEGEND_ENTRIES = 20
+MOST_BANDS = len(PALETTE) + 1
+"""So many curves have colours that can be told apart, with the natural course in black."""
+_NAMED_STEPS = 12
+_RAMPS = ("Blues", "Oranges", "Greens", "Purples")
 # The two blues differ in their dashes, and so do the two oranges.
 _DASHES = ("-", "--", "-.", "-", "-.", "--")
 _MARKERS = "os^Dv<"
 _MOST_MARKED_POINTS = 15
 
 
+def columns_wide(text: str) -> int:
+    """In Latin letters. A Chinese, Japanese or Korean character takes the room of two."""
+    return len(text) + sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+
+
 def fitted(text: object, width: int, lines: int = 2) -> str:
     """A label broken into lines, and cut short if it would crowd out the plot."""
-    parts = textwrap.wrap(printable(text), width)
+    label = printable(text)
+    if not label.isascii():
+        width = width * len(label) // columns_wide(label)
+    parts = textwrap.wrap(label, width)
     return "\n".join(parts[:lines]) + "…" * (len(parts) > lines)
 
 
 def series_style(index: int, count: int) -> dict[str, Any]:
     """Dashes and markers differ too, for print in grey. A long series is usually ordered, so it gets a ramp."""
     if count > len(PALETTE):
-        return {"color": mpl.colormaps["viridis"](0.85 * index / (count - 1)), "linestyle": "-", "marker": "o"}
+        marker = _MARKERS[index % len(_MARKERS)]
+        return {"color": mpl.colormaps["viridis"](0.85 * index / (count - 1)), "linestyle": "-", "marker": marker}
     return {"color": PALETTE[index], "linestyle": _DASHES[index], "marker": _MARKERS[index]}
 
 
-def regime_style(name: str, regimes: Sequence[str]) -> dict[str, Any]:
-    """The same in every plot of a result, whichever regimes it shows."""
+def regime_style(name: str, view: View) -> dict[str, Any]:
+    """The same in every plot of a result, whichever regimes it shows. In a crowd, each family has a hue."""
     if name == NATURAL:
         return {"color": INK, "linestyle": ":", "marker": "x", "zorder": 2.5}
-    others = [each for each in dict.fromkeys([*regimes, name]) if each != NATURAL]
-    return series_style(others.index(name), len(others))
+    others = [regime for regime in dict.fromkeys([*view.regimes, name]) if regime != NATURAL]
+    families = [[member.name for member in members] for members in view.families.values()]
+    single = [regime for regime in others if not any(regime in family for family in families)]
+    if single:
+        families.append(single)
+    if len(others) <= len(PALETTE) or not 1 < len(families) <= len(_RAMPS):
+        return series_style(others.index(name), len(others))
+    place = next(place for place, family in enumerate(families) if name in family)
+    rank = families[place].index(name)
+    depth = 0.35 + 0.65 * (rank + 0.5) / len(families[place])
+    colour = mpl.colormaps[_RAMPS[place]](depth)
+    return {"color": colour, "linestyle": _DASHES[place], "marker": _MARKERS[rank % len(_MARKERS)]}
 
 
 def curve(ax: Axes, x: np.ndarray, row: Mapping[str, np.ndarray], style: Mapping[str, Any], band: bool = True) -> Any:
@@ -62,14 +88,26 @@ def curve(ax: Axes, x: np.ndarray, row: Mapping[str, np.ndarray], style: Mapping
     return line
 
 
+def points(ax: Axes, x: np.ndarray, row: Mapping[str, np.ndarray], style: Mapping[str, Any]) -> Any:
+    """A mark at each ``estimate``, on a bar from ``lower`` to ``upper``."""
+    ax.vlines(x, row["lower"], row["upper"], color=style["color"])
+    (marks,) = ax.plot(x, row["estimate"], **{"markersize": 3.5, **style, "linestyle": "none"})
+    return marks
+
+
+def dodge(index: int, count: int) -> float:
+    """How far one of several series stands from a category's tick, so that their bars do not hide one another."""
+    return 0.5 * (index + 0.5) / count - 0.25
+
+
 def scaled(row: Mapping[str, Any], factor: float) -> dict[str, np.ndarray]:
     return {name: np.asarray(row[name], dtype=float) * factor for name in ("estimate", "lower", "upper")}
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(fitted(x, 36, lines=3), **LITERAL)
-    inches = ax.bbox.height / ax.figure.dpi
-    ax.set_ylabel(fitted(y, min(max(int(14 * inches), 20), 34), lines=3), **LITERAL)
+    width, height = ax.bbox.size / ax.figure.dpi
+    ax.set_xlabel(fitted(x, min(max(int(13 * width), 24), 48), lines=3), **LITERAL)
+    ax.set_ylabel(fitted(y, min(max(int(14 * height), 20), 34), lines=3), **LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -94,13 +132,15 @@ def mark_null(ax: Axes, contrast: str, along: str = "y") -> None:
         axis.set_major_locator(
             ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if span < 6 else ticker.LogLocator(subs=steps, numticks=7)
         )
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_major_formatter(ticker.FuncFormatter(lambda ratio, _: f"{ratio:g}" if ratio < 1e3 else number(ratio)))
         axis.set_minor_locator(ticker.NullLocator())
 
 
 def thinned(legend: Legend) -> Legend:
     """A ramp of many colours needs only some of its steps named."""
-    places = np.linspace(0, len(legend) - 1, min(len(legend), MOST_LEGEND_ENTRIES)).round().astype(int)
+    if len(legend) <= MOST_LEGEND_ENTRIES:
+        return legend
+    places = np.linspace(0, len(legend) - 1, _NAMED_STEPS).round().astype(int)
     return dict(list(legend.items())[place] for place in places)
 
 
@@ -122,6 +162,7 @@ def on_axes(ax: Axes | None, draw: Callable[[Axes], Legend | None], size: tuple[
     """A plot with its legend, on the caller's axes or on a new pyplot figure."""
     if ax is not None:
         add_legend(ax, draw(ax))
+        fonts.warn_of(fonts.add_fallbacks(ax.figure))
         return ax
     from matplotlib import pyplot
 

@@ -14,6 +14,7 @@ from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import listed
 from bayes_gform.runtime.errors import StudyError
+from bayes_gform.study.families import entry_of
 
 MOST_MODELS = 16
 # The plot's units are inches on the page.
@@ -72,7 +73,7 @@ def _boxes_and_arrows(view: View) -> tuple[list[_Box], list[tuple[_Box, _Box]]]:
         column = {}
         for row, model in enumerate(view.models):
             name = model.name
-            is_outcome = model.family in ("event", "cause") or model in view.record.end_outcomes
+            is_outcome = entry_of(model.family).role in ("event", "cause") or model in view.record.end_outcomes
             kind = "treatment" if name in treatments else "end" if is_outcome else "other"
             if x == sides[-1] or model not in view.record.end_outcomes:
                 column[name] = _Box(view.labels(name), kind, x, -_ROW * (row + 1.3))

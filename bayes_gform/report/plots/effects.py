@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 
 from bayes_gform.report.plots import canvas
 from bayes_gform.report.plots.canvas import Legend
-from bayes_gform.report.plots.over_time import MOST_BANDS
 from bayes_gform.report.view import View, position
 from bayes_gform.runtime.errors import StudyError
 
@@ -30,8 +29,8 @@ def curves(
         position(name, view.regimes, "regime")
         rows = table[(table["variable"] == variable) & (table["regime"] == name)]
         figures = canvas.scaled({column: rows[column] for column in rows}, outcome.factor)
-        style = canvas.regime_style(name, view.regimes)
-        line = canvas.curve(ax, rows["value"].to_numpy(dtype=float), figures, style, len(names) <= MOST_BANDS)
+        style = canvas.regime_style(name, view)
+        line = canvas.curve(ax, rows["value"].to_numpy(dtype=float), figures, style, len(names) <= canvas.MOST_BANDS)
         legend[view.against(name, view.reference)] = line
     canvas.mark_null(ax, "difference")
     when = view.labels.then(view.simulation.times[-1])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_gform.report.plots import canvas
+from bayes_gform.report.plots import canvas, fonts
 from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.view import View, cell, position
 from bayes_gform.report.wording import Outcome
@@ -15,8 +15,6 @@ from bayes_gform.results.mediation import decomposition
 from bayes_gform.results.parts import SimulatedMediation
 from bayes_gform.results.record import Record
 from bayes_gform.runtime.errors import StudyError
-
-MOST_BANDS = 4
 
 
 def curves(
@@ -35,13 +33,13 @@ def curves(
     columns = view.summary(outcome, names, [group], contrast=contrast, reference=reference)
     known = np.isfinite(columns["estimate"]).any(axis=(0, 1))
     is_lone = known.sum() == 1
-    bands = (is_lone or len(names) <= MOST_BANDS) if bands is None else bands
+    bands = (is_lone or len(names) <= canvas.MOST_BANDS) if bands is None else bands
     # At a single time the regimes stand side by side, or their bars would hide one another.
     shifts = (np.arange(len(names)) - (len(names) - 1) / 2) / len(names) * is_lone
     legend: dict[str, Any] = {}
     for index, name in enumerate(names):
         row = canvas.scaled(cell(columns, index, 0), 1 if contrast == "ratio" else outcome.factor)
-        line = canvas.curve(ax, view.times + shifts[index], row, canvas.regime_style(name, view.regimes), bands)
+        line = canvas.curve(ax, view.times + shifts[index], row, canvas.regime_style(name, view), bands)
         legend[view.against(name, reference)] = line
     canvas.time_ticks(ax, view.times)
     if view.extrapolates_from is not None:
@@ -173,4 +171,5 @@ def natural_course_panels(
     for ax, legend, before in zip(axes, legends, [{}, *legends], strict=False):
         if legend.keys() != before.keys():
             canvas.add_legend(ax, legend)
+    fonts.warn_of(fonts.add_fallbacks(axes[0].figure))
     return axes[: len(parts)]

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_gform.report.plots import at_one_time, at_risk, canvas, diagram, effects, over_time
+from bayes_gform.report.plots import at_one_time, at_risk, canvas, diagram, dose_response, effects, over_time
 from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import Outcome, listed, percent, sentence_case
@@ -17,16 +17,18 @@ MOST_OUTCOMES = 12
 MOST_PANELS = 12
 _MOST_COMPARED = 4
 _MOST_FOREST_MARKS = 60
+_MOST_FOREST_ROWS = 24
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A figure's size and margins, in inches. Plots over time may take turns on one that ``is_shared``."""
+    """A figure's size and least margins, in inches. Plots over time may take turns on one that ``is_shared``."""
 
     width: float = 4.4
     height: float = 3.1
     left: float = 0.9
     bottom: float = 0.5
+    right: float = 0.15
     is_shared: bool = False
     is_bare: bool = False
 
@@ -45,7 +47,7 @@ def remarks(view: View, curves: int) -> str:
     unnamed = " The legend names only some of the regimes." * (curves > canvas.MOST_LEGEND_ENTRIES)
     if not view.interval:
         return unnamed
-    if curves > over_time.MOST_BANDS:
+    if curves > canvas.MOST_BANDS:
         return f" Intervals are left to the tables.{unnamed}"
     return f" With {view.interval}s."
 
@@ -68,33 +70,65 @@ def _curves(view: View, outcome: Outcome) -> Drawing:
 
 
 def _rows_sheet(labels: list[str], marks: int) -> Sheet:
-    height = max(3.1, 0.9 + len(labels) * max(0.3, 0.1 * marks))
-    return Sheet(height=height, left=0.65 + 0.075 * min(max(map(len, labels)), 20), bottom=0.75)
+    is_wrapped = max(map(canvas.columns_wide, labels)) > at_one_time.ROW_LABEL_WIDTH
+    row = max(0.3 if is_wrapped else 0.2, 0.1 * marks)
+    return Sheet(height=max(3.1, 0.9 + len(labels) * row))
 
 
 def _forest(view: View, outcome: Outcome) -> Drawing:
-    contrast, marks = ("difference", len(view.regimes) - 1) if len(view.regimes) > 1 else (None, 1)
+    contrast = "difference" if view.compared else None
+    names = view.compared or view.regimes
     caption = f"{'Difference in the' if contrast else 'The'} {outcome.name}, by group.{remarks(view, 1)}"
-    sheet = _rows_sheet([view.labels(group) for group in view.groups], marks)
-    return Drawing(caption, sheet, partial(at_one_time.forest, view=view, outcome=outcome, contrast=contrast))
+    sheet = _rows_sheet([view.labels(group) for group in view.groups], len(names) + 1)
+    return Drawing(
+        caption, sheet, partial(at_one_time.forest, view=view, outcome=outcome, regimes=names, contrast=contrast)
+    )
+
+
+def _differences(view: View, outcome: Outcome) -> Drawing:
+    """Over time. Where bands would hide one another, at one time, so that each regime has its interval."""
+    names = view.compared
+    subject = f"Difference in the {outcome.name}"
+    against = f"against {view.quoted(view.reference)}"
+    if not canvas.MOST_BANDS <= len(names) <= _MOST_FOREST_ROWS:
+        draw = partial(over_time.curves, view=view, outcome=outcome, regimes=names, contrast="difference")
+        return Drawing(f"{subject}, {against}.{remarks(view, len(names))}", _OVER_TIME, draw)
+    when = view.within_group(view.group) + view.labels.then(view.last_time_of(outcome))
+    sheet = _rows_sheet([view.regime(name) for name in names], 1)
+    draw = partial(at_one_time.forest, view=view, outcome=outcome, regimes=names, groups=view.group)
+    return Drawing(f"{subject}{when}, {against}.{remarks(view, 1)}", sheet, draw)
+
+
+def _dose_responses(view: View, outcome: Outcome) -> list[Drawing]:
+    if not view.families:
+        return []
+    subject = sentence_case(outcome.name) + view.within_group(view.group) + view.labels.then(view.last_time_of(outcome))
+    return [
+        Drawing(
+            f"{subject}, by {sweep.axis[:1].lower()}{sweep.axis[1:]}.{remarks(view, len(sweep.lines))}",
+            Sheet(),
+            partial(dose_response.curves, view=view, outcome=outcome, sweep=sweep, group=view.group),
+        )
+        for sweep in dose_response.sweeps(view)
+        if sweep.is_curve
+    ]
 
 
 def results(view: View) -> list[Drawing]:
-    chief, count, reference = view.outcomes[0], len(view.regimes), view.regime(view.reference)
-    drawings = [_curves(view, outcome) for outcome in view.outcomes[:MOST_OUTCOMES]]
+    chief = view.outcomes[0]
+    count = len(view.regimes)
+    reference = view.quoted(view.reference)
+    drawings = [_curves(view, chief)]
     if count > 1:
-        caption = f"Difference in the {chief.name}, against {reference}.{remarks(view, count - 1)}"
-        draw = partial(over_time.curves, view=view, outcome=chief, contrast="difference")
-        drawings.insert(1, Drawing(caption, _OVER_TIME, draw))
+        drawings.append(_differences(view, chief))
+    drawings += _dose_responses(view, chief)
+    drawings += [_curves(view, outcome) for outcome in view.outcomes[1:MOST_OUTCOMES]]
     for by in view.effect_modifiers[:MOST_PANELS]:
         caption = (
             f"The difference from {reference} among people with each baseline value of {view.labels.within(by)}, from "
             f"its 5th to its 95th percentile.{remarks(view, count - 1)}"
         )
         drawings.append(Drawing(caption, Sheet(), partial(effects.curves, view=view, by=by)))
-    if view.families:
-        caption = f"{sentence_case(chief.name)} across the regimes of a family.{remarks(view, 1)}"
-        drawings.append(Drawing(caption, Sheet(), partial(at_one_time.thresholds, view=view, outcome=chief)))
     if len(view.groups) > 1 and len(view.groups) * (count - 1) <= _MOST_FOREST_MARKS:
         drawings.append(_forest(view, chief))
     if len(view.events) > 1 or any(view.causes(event) for event in view.events):
@@ -138,6 +172,8 @@ def cross_checks(view: View) -> list[Drawing]:
     for variable, rows in list(at_one_time.cross_check_rows(view).items())[:_MOST_COMPARED]:
         outcome, rows = view.outcome(variable), rows[: _MOST_FOREST_MARKS // 4]
         caption = f"{sentence_case(outcome.name)} by each estimator. Bars are {percent(view.record.level)} intervals."
+        if "g_formula_lower" not in rows and view.interval:
+            caption += " Those of the g-formula are left to the main tables."
         draw = partial(at_one_time.estimators, view=view, outcome=outcome, rows=rows)
         drawings.append(Drawing(caption, _rows_sheet([view.regime(name) for name in rows["regime"]], 4), draw))
     return drawings
