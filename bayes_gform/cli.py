@@ -106,6 +106,19 @@ def _say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _printing_warnings() -> Iterator[None]:
+    """Those that arise in drawing a folder's report, and so are not among the results' own."""
+    from bayes_gform.report import terminal
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GformWarning)
+            yield
+    finally:
+        terminal.print_warnings(dict.fromkeys(str(warning.message) for warning in caught))
+
+
 def _study(name: str) -> "Study":
     from bayes_gform.api.study import Study, example
 
@@ -226,6 +239,7 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
         Also write paths.csv: this many simulated histories for each person and regime.
     """
     from bayes_gform.api import output_folder
+    from bayes_gform.api.result import with_saved_grids
     from bayes_gform.report import terminal
     from bayes_gform.resampling.bootstrap import check_replicates
 
@@ -248,7 +262,8 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
                 more_tables["paths"] = fit.paths(per_person=paths)
             output_folder.write_results(result, more_tables, options.out, _say)
         try:
-            output_folder.write_report(result, options.out)
+            with _printing_warnings():
+                output_folder.write_report(with_saved_grids(result, options.out), options.out)
         finally:
             if not options.quiet:
                 result.print_summary()
@@ -261,12 +276,14 @@ def run(study: str, /, *, options: Options, bootstrap: int = 0, latent: bool = F
 def sensitivity(study: str, /, *, options: Options) -> None:
     """Vary the study's assumptions over its sensitivity grids, and find the tipping points.
 
+    Give it the output folder of a run, before or after that run, and the grids are in its report.
+
     Parameters
     ----------
     study
         A study file, or the name of a gallery study.
     """
-    from bayes_gform.api import output_folder
+    from bayes_gform.api import grid_files, output_folder
     from bayes_gform.report import terminal
 
     stated = _study(study)
@@ -279,20 +296,26 @@ def sensitivity(study: str, /, *, options: Options) -> None:
             grids = [
                 fit.sensitivity(
                     grid, simulations=options.simulations, checkpoints=checkpoints, progress=not options.quiet
-                )
+                )._grid
                 for grid in stated.sensitivities
             ]
-            grid_warnings = output_folder.write_grids(grids, stated, options.out)
-        grids = [output_folder.labelled(grid, stated) for grid in grids]
+            grid_files.write_tables(grids, stated.report.withhold_under, options.out)
         try:
-            output_folder.write_grid_plots(grids, options.out)
+            with _printing_warnings():
+                output_folder.write_grid_plots(grids, options.out)
+                is_in_report = output_folder.add_grids_to_report(options.out, _say)
         finally:
             if not options.quiet:
                 for grid in grids:
-                    terminal.print_grid(grid.table, grid.assumptions, grid.level)
-            terminal.print_warnings([*fit.warnings, *map(str, grid_warnings)])
-    if not options.quiet:
-        print(f"The tables and plots are in {options.out}")
+                    terminal.print_grid(grid)
+            terminal.print_warnings([*fit.warnings, *map(str, grid_files.note_warnings(grids))])
+    if options.quiet:
+        return
+    print(f"The tables and plots are in {options.out}")
+    if is_in_report:
+        print(f"They are also in {options.out / output_folder.REPORT_FILE}")
+    else:
+        print(f"To have them in a report, run the same study with --out {options.out}")
 
 
 @app.command
@@ -313,7 +336,7 @@ def report(folder: Path, /, *, export: bool = False, withhold_under: int | None 
 
     out = folder if folder.is_dir() else folder.parent
     # From before the results are read, or another run could replace them while their report is drawn.
-    with reserved(out):
+    with reserved(out), _printing_warnings():
         result = load(folder)
         if withhold_under is not None:
             result = result.withholding(withhold_under)

@@ -167,12 +167,42 @@ def test_sensitivity_writes_a_plot_for_each_grid_and_removes_only_its_own_old_on
         (folder / "out" / name).touch()
     shown = command(f"sensitivity grids.toml {QUICK} --method map").out
     plots = {"sensitivity_1.png", "sensitivity_2.png", "sensitivity_1_for_the_paper.png"}
-    assert written(folder) == {"sensitivity.csv", "tipping_points.csv"} | plots
+    assert written(folder) == {"sensitivity.csv", "sensitivity.json", "tipping_points.csv"} | plots
     table = pd.read_csv("out/sensitivity.csv")
     assert list(table)[:3] == ["sensitivity", "lost.dead.probability", "death.term_priors.treated"]
     assert table["sensitivity"].tolist() == ["one"] * 2 + ["two"] * 4
     assert shown.count("Tipping points") == 2
     assert "normal(1, 0.01)" in shown
+
+
+def test_grids_reach_the_report_in_either_order_and_never_that_of_other_data(command, folder):
+    grid = '[[sensitivity]]\nname = "who"\nvary = { "data.keep" = ["none", "baseline(marker) < 2"] }\n'
+    (folder / "grids.toml").write_text(STUDY + grid, encoding="utf-8")
+    sensitivity = f"sensitivity grids.toml {QUICK} --method map"
+
+    def page():
+        return (folder / "out" / "report.html").read_text(encoding="utf-8")
+
+    # The grid is added to the study after its run, and a count that was withheld stays so.
+    command(RUN)
+    command("report out --withhold-under 5")
+    assert "also in" in command(sensitivity).out
+    assert "Eligibility criterion" in page()
+    kept = (cohort().query("month == 0")["marker"] < 2).sum()
+    assert kept % 5
+    assert f">{kept}<" not in page()
+    assert pd.read_csv("out/sensitivity.csv")["people"].tolist() == [400, 5 * round(kept / 5)]
+
+    command(RUN)
+    assert f">{kept}<" in page()
+
+    data = cohort()
+    data.loc[7, "marker"] += 0.01
+    data.to_csv(folder / "cohort.csv", index=False)
+    assert "'who'" in command(RUN).err
+    assert "Eligibility criterion" not in page()
+    (folder / "out" / "sensitivity.json").write_text("{")
+    assert "cannot be read" in command("report out").err
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from bayes_gform.api.arviz_groups import arviz_groups
 from bayes_gform.api.preparing import NO_POSTERIOR, warn
 from bayes_gform.api.questions import Regimes, asking, with_traps_of
 from bayes_gform.api.result import Result
-from bayes_gform.api.sensitivity import SensitivityResult
+from bayes_gform.api.sensitivity import SensitivityResult, python_objects
 from bayes_gform.cohort.population import Population
 from bayes_gform.diagnostics.model_fit import predictive
 from bayes_gform.diagnostics.model_fit.log_likelihood import log_likelihood
@@ -41,6 +41,7 @@ from bayes_gform.resampling.bootstrap.resampling import with_bootstrap
 from bayes_gform.resampling.cluster import open_workers
 from bayes_gform.resampling.effects import with_effects
 from bayes_gform.resampling.sensitivity.analysis import run_grid
+from bayes_gform.resampling.sensitivity.assumptions import assumption_at
 from bayes_gform.resampling.sensitivity.measured_effects import measured_effects
 from bayes_gform.results import tables
 from bayes_gform.results.mediation import with_withheld_shares
@@ -426,7 +427,7 @@ class Fit:
             if checks:
                 record = self._checked(record, source, workers, progress)
         warn(message for message in record.warnings if message not in self.warnings)
-        return Result(record)
+        return Result(record, python_objects(problem.study))
 
     def _checked(self, record: Record, source: DrawSource, workers: Workers, progress: bool) -> Record:
         def refit(problem: Problem, regressions: Sequence[Regression]) -> Posterior:
@@ -497,7 +498,12 @@ class Fit:
                 progress,
             )
         measured = measured_effects(self._problem, self._posterior, grid)
-        return SensitivityResult(table, tuple(grid.vary), self.study.report.level, measured)
+        study = self._problem.study
+        assumptions = [assumption_at(study, path) for path in grid.vary]
+        origin = assembling.empty_grid(self._problem, self._posterior.method, assumptions)
+        return SensitivityResult(
+            table, tuple(grid.vary), origin.level, measured, _origin=origin, _python_objects=python_objects(study)
+        )
 
     def _grid(self, grid: str | Sensitivity | Mapping[str, Any] | None) -> Sensitivity:
         known = {stated.name: stated for stated in self.study.sensitivities}

@@ -2,22 +2,19 @@
 
 import codecs
 import contextlib
-import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from bayes_gform.api.result import RESULT_FILE, Result, exported_files
-from bayes_gform.api.sensitivity import SensitivityResult
-from bayes_gform.report.labels import Labels
-from bayes_gform.report.paper.withholding import withheld_grid
+from bayes_gform.api import grid_files
+from bayes_gform.api.result import RESULT_FILE, Result, exported_files, load
+from bayes_gform.report.paper.withholding import withheld_grid, withheld_in
+from bayes_gform.results.grids import read_grids
+from bayes_gform.results.parts import Grid
 from bayes_gform.runtime.errors import GformError, OutputError
 from bayes_gform.runtime.files import locked, staged, write_csv
-from bayes_gform.runtime.findings import Finding
-from bayes_gform.study.spec import StudySpec
 
 Say = Callable[[str], None]
 """Tells the user of something that happens along the way."""
@@ -129,6 +126,10 @@ def redraw(result: Result, folder: Path, export: bool, say: Say) -> list[Path]:
     tables = _descriptions(result, folder, say)
     if result.withheld_under is not None:
         tables |= {name: table for name, table in _estimates(result).items() if (folder / f"{name}.csv").is_file()}
+        with contextlib.suppress(OutputError):  # Loading has warned of a file that cannot be read.
+            grids = [withheld_grid(grid, result.withheld_under) for grid in read_grids(folder)]
+            if grids:
+                tables["sensitivity"] = grid_files.points_table(grids)
     with staged(folder) as stage:
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv")
@@ -139,42 +140,26 @@ def redraw(result: Result, folder: Path, export: bool, say: Say) -> list[Path]:
     return [folder / REPORT_FILE, folder / EXPORT]
 
 
-def write_grids(grids: Sequence[SensitivityResult], study: StudySpec, folder: Path) -> list[Finding]:
-    """The tables. It gives a warning for each grid that has notes in them."""
-    table = pd.concat([grid.table for grid in grids])
-    if study.report.withhold_under is not None:
-        table = withheld_grid(table, study.report.withhold_under, study.data.time)
-    assumptions = [name for grid in grids for name in grid.assumptions]
-    columns = list(dict.fromkeys(["sensitivity", *assumptions, *table]))
-    tipping_points = pd.concat([grid.tipping_points() for grid in grids])
-    old_plots = [path.name for path in folder.glob("*.png") if re.fullmatch(r"sensitivity_\d+\.png", path.name)]
-    with staged(folder, old_plots) as stage:
-        write_csv(table[columns], stage / "sensitivity.csv")
-        write_csv(tipping_points, stage / "tipping_points.csv")
-    warnings = []
-    for name, points in table.groupby("sensitivity", sort=False):
-        noted = (points["note"] != "").sum()
-        if noted:
-            message = f"{noted} of the {len(points)} points of '{name}' have a note, in sensitivity.csv."
-            warnings.append(Finding.warning("grid-notes", message))
-    return warnings
+def write_grid_plots(grids: Sequence[Grid], folder: Path) -> None:
+    with _drawing(folder, "plotting them", f"The figures are in {grid_files.TABLE_FILE}.") as stage:
+        grid_files.write_plots(grids, stage)
 
 
-def labelled(grid: SensitivityResult, study: StudySpec) -> SensitivityResult:
-    """For showing: with the study's labels in place of its names."""
-    label = Labels(study.labels)
-    table = grid.table.copy()
-    for column in ("variable", "regime", "reference", "group"):
-        table[column] = table[column].map(label)
-    measured = grid.measured
-    if measured is not None:
-        measured = measured.assign(covariate=measured["covariate"].map(label))
-    return replace(grid, table=table, measured=measured)
-
-
-def write_grid_plots(grids: Sequence[SensitivityResult], folder: Path) -> None:
-    with _drawing(folder, "plotting them", "The figures are in sensitivity.csv.") as stage:
-        from bayes_gform.report.figures import write_grid_png
-
-        for number, grid in enumerate(grids, 1):
-            write_grid_png(grid.table, grid.assumptions, grid.level, stage / f"sensitivity_{number}.png", grid.measured)
+def add_grids_to_report(folder: Path, say: Say) -> bool:
+    """Draws the report of an earlier run again, and says whether it now has the folder's grids."""
+    if not (folder / RESULT_FILE).is_file():
+        return False
+    try:
+        result = load(folder)
+    except OutputError as error:
+        say(f"The grids are in no report. {error}")
+        return False
+    if not result._record.grids:
+        return False
+    with contextlib.suppress(FileNotFoundError):
+        # What `report --withhold-under` hid must not come back unasked.
+        under = withheld_in((folder / REPORT_FILE).read_text(encoding="utf-8", errors="replace"))
+        if under is not None:
+            result = result.withholding(under)
+    redraw(result, folder, False, say)
+    return True

@@ -2,7 +2,9 @@
 
 import functools
 import re
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gform.api.result_plots import ResultPlots
+from bayes_gform.api.sensitivity import PythonObjects, SensitivityResult
 from bayes_gform.report.paper.withholding import withheld
 from bayes_gform.report.view import View
 from bayes_gform.results import tables
 from bayes_gform.results.contrasts import contrasts
+from bayes_gform.results.grids import GRIDS_FILE, mismatch, read_grids
+from bayes_gform.results.parts import Grid
 from bayes_gform.results.record import DESCRIPTIONS, EFFECT_COLUMNS, Record
 from bayes_gform.results.storage import read_record, write_record
 from bayes_gform.runtime import compat
-from bayes_gform.runtime.errors import OutputError, StudyError, first_few, suggest
+from bayes_gform.runtime.errors import GformWarning, OutputError, StudyError, first_few, suggest
 from bayes_gform.runtime.files import replacing
 
 RESULT_FILE = "result.nc"
@@ -34,8 +39,9 @@ class Result(ResultPlots):
     ['always', 'natural', 'never']
     """
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, python_objects: PythonObjects | None = None) -> None:
         self._record = record
+        self._python_objects = python_objects or {}
         self._withhold_under: int | None = record.study.get("report", {}).get("withhold_under")
 
     @property
@@ -250,6 +256,41 @@ class Result(ResultPlots):
             table.insert(1, "label", table["variable"].map(self._view.labels))
         return table
 
+    def with_sensitivity(self, *grids: SensitivityResult) -> "Result":
+        """The same results with sensitivity grids, which ``report`` and ``export`` then show, and ``save`` keeps.
+
+        Parameters
+        ----------
+        *grids : SensitivityResult
+            From ``Fit.sensitivity``. Each replaces an earlier one of its name. One from other data or other models,
+            or whose regimes these results lack or define otherwise, is refused.
+
+        Examples
+        --------
+        >>> grid = fit.sensitivity({"name": "priors", "vary": {"death.prior": ["ratio(0.1, 10)"]}}, progress=False)
+        >>> result.with_sensitivity(grid).report("report.html")
+        """
+        saved = []
+        for grid in grids:
+            if not isinstance(grid, SensitivityResult):
+                raise StudyError("with_sensitivity takes what Fit.sensitivity returns, each as an argument of its own.")
+            saved.append(grid._grid)
+            reason = mismatch(saved[-1], self._record)
+            if any(self._python_objects.get(place) is not used for place, used in grid._python_objects.items()):
+                reason = reason or "they were not made with the same Python functions or learners"
+            if reason is not None:
+                raise StudyError(
+                    f"The sensitivity grid '{saved[-1].name}' does not belong with these results: {reason}. "
+                    "Get both from one fit, with fit.simulate() and fit.sensitivity()."
+                )
+        return self._with_grids(saved)
+
+    def _with_grids(self, grids: Sequence[Grid]) -> "Result":
+        by_name = {grid.name: grid for grid in (*self._record.grids, *grids)}
+        result = Result(replace(self._record, grids=tuple(by_name.values())), self._python_objects)
+        result._withhold_under = self._withhold_under
+        return result
+
     def withholding(self, under: int = 5) -> "Result":
         """The same results, shown so that no small count of people can be read or worked out.
 
@@ -267,7 +308,7 @@ class Result(ResultPlots):
         >>> bool((result.withholding(5).flow()["rows"] % 5 == 0).all())
         True
         """
-        result = Result(self._record)
+        result = Result(self._record, self._python_objects)
         result._withhold_under = under
         # A wrong number is refused here, and not at the first use.
         _ = result._shown
@@ -407,6 +448,27 @@ def exported_files(folder: Path) -> list[str]:
     return [*names, "captions.txt", "methods.txt"] if names else []
 
 
+def with_saved_grids(result: Result, folder: Path) -> Result:
+    """With those of the folder's sensitivity grids that belong with it. A warning names any other."""
+    try:
+        grids = read_grids(folder)
+    except OutputError as error:
+        warnings.warn(str(error), GformWarning, stacklevel=3)
+        return result
+    belonging = []
+    for grid in grids:
+        reason = mismatch(grid, result._record)
+        if reason is None:
+            belonging.append(grid)
+            continue
+        message = (
+            f"The sensitivity grid '{grid.name}' in {folder / GRIDS_FILE} does not belong with the results there: "
+            f"{reason}. The report leaves it out. Repeat whichever of run and sensitivity is out of date."
+        )
+        warnings.warn(message, GformWarning, stacklevel=3)
+    return result._with_grids(belonging)
+
+
 def saved_record(path: str | Path) -> Record:
     return read_record(Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path))
 
@@ -417,7 +479,8 @@ def load(path: str | Path) -> Result:
     Parameters
     ----------
     path : str or Path
-        A ``result.nc``, or the folder that holds it.
+        A ``result.nc``, or the folder that holds it. The results take in the grids that the command ``sensitivity``
+        wrote to that folder, if they are of the same study and data.
 
     Examples
     --------
@@ -431,4 +494,4 @@ def load(path: str | Path) -> Result:
     record = saved_record(path)
     if "estimates" not in record.groups:
         raise OutputError(f"{path} holds a fit that was not yet simulated. Open it with load_fit.")
-    return Result(record)
+    return with_saved_grids(Result(record), Path(path) if Path(path).is_dir() else Path(path).parent)

@@ -15,6 +15,7 @@ def unknown_labels(study: StudySpec, cohort: Cohort) -> list[str]:
     known += [variable.name for variable in study.unmeasured]
     known += [*(regime.name for regime in study.regimes), *(strategy.name for strategy in study.strategies)]
     known += [parameter for strategy in study.strategies for parameter in strategy.parameters]
+    known += [name for grid in study.sensitivities for name in (grid.name, *grid.vary)]
     modelled = {model.name for model in study.models}
     return [
         f"[labels] names '{name}', which is not a column, a measure, a regime or a group.{suggest(name, known)}"

@@ -10,6 +10,7 @@ from bayes_gform.diagnostics.catalogue import CHECKS
 from bayes_gform.report import answer, design, shapes
 from bayes_gform.report.answer import Estimates
 from bayes_gform.report.further_contrasts import further_contrast_tables
+from bayes_gform.report.grids import GridView
 from bayes_gform.report.methods import methods_paragraph
 from bayes_gform.report.paper import cohort, mediation, missing_values, protocol
 from bayes_gform.report.paper.references import References
@@ -53,6 +54,7 @@ class Contents:
         self.view, self.chief, self.guide = view, Estimates(view, view.outcomes[0]), answer.reading_guide(view)
         self.cohort = cohort.cohort_tables(view)
         self.protocol = protocol.protocol_table(view)
+        self.grids = GridView.all_of(view)
         self.results, self.diagram = selection.results(view), selection.causal_diagram(view)
 
     def all_tables(self) -> list[PageTable]:
@@ -60,14 +62,18 @@ class Contents:
         parts = [
             replace(part.table, title=part.table.title or part.heading) for part in (*self.mediations, *self.checks)
         ]
+        grids = []
+        for grid in self.grids:
+            points = grid.points_table()
+            grids += [replace(points, notes=[*grid.sentences(), *points.notes]), grid.tipping_table()]
         coefficients = frame_table("Coefficients, on each term's own scale", self.view.labelled(self._coefficients))
-        tables = [self.protocol, *self.cohort, self.chief.table(), *self._further(), *parts, coefficients]
+        tables = [self.protocol, *self.cohort, self.chief.table(), *self._further(), *grids, *parts, coefficients]
         return [table for table in tables if table.rows]
 
     def all_drawings(self) -> list[Drawing]:
         parts = (each for part in (*self.mediations, *self.checks) for each in part.drawings)
         learned = (drawing for model in self.view.models for drawing in shapes.drawings(self.view, model.name))
-        return [*self.diagram, *self.results, *parts, *learned]
+        return [*self.diagram, *self.results, *map(selection.sensitivity, self.grids), *parts, *learned]
 
     @property
     def methods(self) -> tuple[str, list[str]]:

@@ -16,7 +16,6 @@ from typing import Any, BinaryIO, cast
 
 import matplotlib as mpl
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -25,6 +24,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from bayes_gform.report.grids import GridView
 from bayes_gform.report.plots import at_risk, canvas, fonts, grids, over_time, selection
 from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.plots.selection import Drawing, Sheet
@@ -73,13 +73,21 @@ class Key:
     dashes: str = "none"
     width: int = 2
     marker: str = ""
+    fill: str = "none"
 
     @classmethod
     def of(cls, label: str, renderer: Any) -> "Key":
-        if isinstance(renderer, Line2D):
-            dashes, marker = _DASHES.get(str(renderer.get_linestyle()), "none"), str(renderer.get_marker())
-            return cls(label, to_hex(renderer.get_color()), dashes, marker=_MARKERS.get(marker, ""))
-        return cls(label, to_hex(renderer.get_facecolor()), width=10)
+        if not isinstance(renderer, Line2D):
+            return cls(label, to_hex(renderer.get_facecolor()), width=10)
+        style = str(renderer.get_linestyle())
+        return cls(
+            label,
+            to_hex(renderer.get_color()),
+            _DASHES.get(style, "none"),
+            width=0 if style == "None" else 2,
+            marker=_MARKERS.get(str(renderer.get_marker()), ""),
+            fill=to_hex(renderer.get_markerfacecolor()),
+        )
 
 
 @dataclass(frozen=True)
@@ -224,9 +232,8 @@ def write_risk_png(view: View, path: Path | BinaryIO) -> None:
 
 
 @_house_style()
-def write_grid_png(
-    table: pd.DataFrame, assumptions: Sequence[str], level: float, path: Path, measured: pd.DataFrame | None = None
-) -> None:
+def write_grid_png(view: GridView, path: Path) -> None:
     figure = Figure((6.8, 4.8), dpi=_DOTS_AN_INCH, layout="constrained")
-    grids.grid(figure.add_subplot(), table, assumptions, level, measured)
+    grids.titled(figure.add_subplot(), view)
+    fonts.warn_of(fonts.add_fallbacks(figure))
     FigureCanvasAgg(figure).print_png(path)

@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_gform.report import shapes, starts
 from bayes_gform.report.design import latent_assumptions, regimes_table
+from bayes_gform.report.grids import varied_in_words
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import counted, exact, listed, number, percent
 from bayes_gform.results.parts import FittedModel
@@ -312,5 +313,5 @@ def methods_paragraph(view: View, cite: Cite = _uncited) -> str:
         lines.append(f"For {listed(learned)} we trained a learner on the formula's terms{again}.")
     lines += [*latent_assumptions(view.stated_models, labels), *sampling_design(view, cite)]
     lines += [*_widening(view), *_simulation(view)]
-    lines += [*_intervals(view, cite), *_further_estimands(view, cite)]
+    lines += [*_intervals(view, cite), *_further_estimands(view, cite), *varied_in_words(view)]
     return " ".join([*lines, f"We used bayes-gform {record.fit.release}, with seed {record.fit.seed}."])

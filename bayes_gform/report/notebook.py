@@ -3,14 +3,13 @@
 import json
 from collections.abc import Sequence
 
-import pandas as pd
-
 from bayes_gform.report import answer, design, starts
-from bayes_gform.report.grids import grid_tables
+from bayes_gform.report.grids import GridView
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.markup import render
 from bayes_gform.report.tables import PageTable, models_table
 from bayes_gform.report.view import View
+from bayes_gform.results.parts import Grid
 from bayes_gform.results.record import Record
 from bayes_gform.study.spec import StudySpec
 
@@ -55,5 +54,6 @@ def result_html(record: Record) -> str:
     return _card(record.title or "Result", lines, answer.headline_tables(view, _MOST_OUTCOMES), record.warnings)
 
 
-def grid_html(table: pd.DataFrame, assumptions: Sequence[str], level: float) -> str:
-    return _card("Sensitivity analysis", [], grid_tables(table, assumptions, level))
+def grid_html(grid: Grid) -> str:
+    view = GridView(grid)
+    return _card("Sensitivity analysis", [" ".join(view.sentences())], view.tables())

@@ -2,11 +2,12 @@
 
 from dataclasses import asdict
 
-from bayes_gform.report import answer, design, figures, starts
+from bayes_gform.report import answer, design, figures, grids, starts
 from bayes_gform.report.contents import NATURAL_COURSE, Contents
 from bayes_gform.report.markup import render
 from bayes_gform.report.paper.assumptions import assumptions
 from bayes_gform.report.paper.withholding import withholding_remark
+from bayes_gform.report.plots import selection
 from bayes_gform.report.view import View
 from bayes_gform.study.choices import in_words
 
@@ -28,6 +29,8 @@ def report_html(view: View) -> str:
         withholding=withholding_remark(view.record),
         contents=contents,
         drawn=figures.pictures,
+        grid_drawing=selection.sensitivity,
+        grids_not_run=grids.not_run(view),
         was_checked=NATURAL_COURSE in view.record.tables,
         design=[
             table for table in (design.regimes_table(view.study), design.definitions_table(view.study)) if table.rows

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import pandas as pd
 from rich import box
 from rich.console import Console, RenderableType
 from rich.padding import Padding
@@ -12,12 +11,12 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from bayes_gform.report import answer
-from bayes_gform.report.grids import grid_tables
+from bayes_gform.report.grids import GridView
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.tables import PageTable, model_size, priors_table
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import cohort_line, printable
-from bayes_gform.results.parts import CohortSize, FittedModel, parsed
+from bayes_gform.results.parts import CohortSize, FittedModel, Grid, parsed
 from bayes_gform.results.record import Record
 from bayes_gform.study.choices import in_words
 
@@ -112,8 +111,8 @@ def print_result(record: Record) -> None:
     _notes(console, record.notes)
 
 
-def print_grid(table: pd.DataFrame, assumptions: Sequence[str], level: float) -> None:
+def print_grid(grid: Grid) -> None:
     console = _console()
-    for each in grid_tables(table, assumptions, level):
-        _table(console, each)
+    for table in GridView(grid).tables():
+        _table(console, table)
     console.print()

@@ -44,6 +44,11 @@ def sentence_case(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def in_sentence(heading: str) -> str:
+    """Without its capital, unless that is part of a name such as CD4."""
+    return heading[0].lower() + heading[1:] if re.match(r"[A-Z][a-z]+\b", heading) else heading
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 

@@ -186,6 +186,39 @@ class Simulation:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Assumption:
+    """What a grid varies. Its ``path`` leads through a section of the study, and a variable there, to some keys."""
+
+    path: str
+    section: str = ""
+    name: str = ""
+    keys: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """A contrast over a sensitivity grid, with the study and the checksums that tell which results it belongs with."""
+
+    columns: Mapping[str, list[Any]]
+    """Those of ``SensitivityResult.table``."""
+    assumptions: tuple[Assumption, ...]
+    level: float
+    measured: Mapping[str, list[Any]] | None = None
+    method: str = ""
+    study: Mapping[str, Any] = field(default_factory=dict)
+    regimes: tuple[SimulatedRegime, ...] = ()
+    checksums: Mapping[str, int] = field(default_factory=dict)
+
+    def target(self, column: str) -> Any:
+        """The value of a column that is the same at every point, such as ``regime`` or ``time``."""
+        return self.columns[column][0]
+
+    @property
+    def name(self) -> str:
+        return str(self.target("sensitivity"))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Bootstrap:
     method: str
     replicates: int

@@ -15,6 +15,7 @@ from bayes_gform.results.parts import (
     Description,
     FittedModel,
     Fitting,
+    Grid,
     Simulation,
 )
 from bayes_gform.runtime.errors import OutputError
@@ -51,6 +52,9 @@ class Metadata:
     """The warnings, and the stops that the study accepts."""
     fit_findings: tuple[Finding, ...] = ()
     """Those that were known before simulating."""
+    checksums: Mapping[str, int] = field(default_factory=dict)
+    """Of each column that the simulation rests on, by which a sensitivity grid is known to be of the same data."""
+    grids: tuple[Grid, ...] = ()
     withheld_below: int | None = None
     """Set only in a copy that is made for showing."""
 

@@ -69,7 +69,7 @@ def test_a_mean_whose_interval_crosses_zero_has_no_ratio(full_fit):
     data = cohorts.cohort()
     shift = float(np.ceil(-data["marker"].min()))
     centre = data.loc[data["month"] == 0, "marker"].mean()
-    regimes = [{"name": "near", "set": {"marker": f"3 * (marker - {centre}) - {shift} + 0.1"}, "stop": 0}]
+    regimes = [{"name": "near", "set": {"marker": f"3 * (marker - {centre}) - {shift} + 0.27"}, "stop": 0}]
     measures = [{"name": "level", "mean": f"marker + {shift}"}]
     result = full_fit.simulate(regimes, measures=measures, report={"times": [0]}, simulations=400, checks=False)
     row = result.estimates().query("variable == 'level' and regime == 'near'").iloc[0]

@@ -56,7 +56,7 @@ def test_a_grid_with_no_estimate_at_all_is_still_drawn(ax, vary):
 
 def test_the_terminal_and_a_notebook_show_the_grid_its_notes_and_tipping_points(capsys):
     result = grid(lambda q: np.nan if q == 2 else 0.1 * (q - 0.4), q=[0, 1, 2])
-    print_grid(result.table, result.assumptions, result.level)
+    print_grid(result._grid)
     printed = " ".join(capsys.readouterr().out.split())
     for shown in (printed, result._repr_html_().replace("<span>", "").replace('</td><td class="figure">', " ")):
         assert "6.00 (5.00 to 7.00)" in shown

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import platform
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from importlib import metadata
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_gform.cohort.population import Population
 from bayes_gform.cohort.population_notes import distinct_events, people_in_trials
 from bayes_gform.estimators.g_formula.draws import Simulated
 from bayes_gform.estimators.g_formula.simulator import Curves, Simulator
@@ -23,7 +25,7 @@ from bayes_gform.estimators.recording.labelling import (
     statistics_dataset,
 )
 from bayes_gform.estimators.recording.questions import headline, signed_quantities
-from bayes_gform.estimators.recording.signature import design_signature, matches
+from bayes_gform.estimators.recording.signature import column_checksums, design_signature, matches
 from bayes_gform.inference.description import describe_cohort, describe_model
 from bayes_gform.inference.identification import in_words
 from bayes_gform.inference.knot_stamps import stamped
@@ -32,11 +34,13 @@ from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.problem import Problem
 from bayes_gform.results.parts import (
+    Assumption,
     ChosenDefault,
     CohortSize,
     ControlVariate,
     FittedModel,
     Fitting,
+    Grid,
     LateEntry,
     SimulatedMediation,
     SimulatedRegime,
@@ -46,6 +50,7 @@ from bayes_gform.results.parts import (
 )
 from bayes_gform.results.record import Record
 from bayes_gform.runtime.errors import DataError, OutputError
+from bayes_gform.study.regime import Strategy
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.version import __version__
 
@@ -106,6 +111,7 @@ def restored_record(problem: Problem, saved: Record) -> Record:
         simulated=None,
         bootstrap=None,
         description=None,
+        grids=(),
         remarks=tuple(notes),
         findings=saved.fit_findings,
         groups=groups,
@@ -220,6 +226,7 @@ def with_simulation(record: Record, simulator: Simulator, simulated: Simulated) 
         level=study.report.level,
         fit=replace(record.fit, sets_in_runs=simulator.problem.imputation is not None),
         simulated=_simulation(simulator, simulated),
+        checksums=column_checksums(simulator.problem, simulator.population),
     )
     record = record.adding(groups=groups, notes=simulator.notes, warnings=simulator.warnings)
     return with_description(record, simulator)
@@ -227,11 +234,6 @@ def with_simulation(record: Record, simulator: Simulator, simulated: Simulated) 
 
 def _simulation(simulator: Simulator, simulated: Simulated) -> Simulation:
     timeline = simulator.timeline
-    regimes = [
-        SimulatedRegime(name=strategy.name, family=strategy.family, parameters=dict(strategy.parameters))
-        for strategy in simulator.strategies
-    ]
-    regimes += [SimulatedRegime(name=crossed.name) for crossed in simulator.mediations]
     control_variate = None
     if simulated.control_variate:
         control_variate = parsed(ControlVariate, simulated.control_variate)
@@ -241,7 +243,7 @@ def _simulation(simulator: Simulator, simulated: Simulated) -> Simulation:
     return Simulation(
         reference=simulator.regimes[simulator.reference],
         times=tuple(timeline.times[timeline.reported].tolist()),
-        regimes=tuple(regimes),
+        regimes=_regimes([*simulator.strategies, *simulator.mediations]),
         group_splits=tuple(group.among for group in simulator.groups),
         paths=int(simulated.paths),
         paths_capped=bool(simulated.is_capped),
@@ -254,6 +256,27 @@ def _simulation(simulator: Simulator, simulated: Simulated) -> Simulation:
         headline=headline(simulator),
         trials=_trials(simulator),
         other_people=simulator.population.size if simulator.population.is_elsewhere else None,
+    )
+
+
+def _regimes(strategies: Sequence[Strategy]) -> tuple[SimulatedRegime, ...]:
+    return tuple(
+        SimulatedRegime(name=strategy.name, family=strategy.family, parameters=dict(strategy.parameters))
+        for strategy in strategies
+    )
+
+
+def empty_grid(problem: Problem, method: str, assumptions: Sequence[Assumption]) -> Grid:
+    """All that describes a sensitivity grid of this problem, besides its tables."""
+    study = problem.study
+    return Grid(
+        columns={},
+        assumptions=tuple(assumptions),
+        level=study.report.level,
+        method=method,
+        study=_saved_study(study, as_written(study)),
+        regimes=_regimes(study.strategies),
+        checksums=column_checksums(problem, Population.to_estimate_for(study, problem.cohort)),
     )
 
 

@@ -1,11 +1,13 @@
-"""A few averages by which a saved fit knows its data again, with no person's values among them."""
+"""Averages and checksums by which what is saved knows its data again, with no person's values among them."""
 
 import itertools
+import zlib
 from collections.abc import Mapping
 
 import numpy as np
 
 from bayes_gform.cohort.cohort import AFTER_ENTRY, INTERVAL, SAMPLING_WEIGHT, UNTIL_EXIT
+from bayes_gform.cohort.population import Population
 from bayes_gform.formulas.history import History
 from bayes_gform.formulas.nodes import Node, var
 from bayes_gform.inference.problem import Problem
@@ -73,6 +75,20 @@ def _means(history: History, sequences: Mapping[str, list[Node]]) -> dict[str, l
             previous = values
         signature[name] = [float(total) / len(history) for total in totals]
     return signature
+
+
+def column_checksums(problem: Problem, population: Population) -> dict[str, int]:
+    """Of each set of the cohort, and of another population. Unlike the averages, they cover what only regimes read."""
+    tables = {f"set {number}": cohort for number, cohort in enumerate(problem.given, 1)}
+    if population.is_elsewhere:
+        tables["population"] = population.cohort
+    checksums = {}
+    for table, cohort in tables.items():
+        for name, column in {"<person>": cohort.history.person, **cohort.history.columns}.items():
+            labels = cohort.scope.values[name].labels if name in cohort.scope.values else {}
+            of_labels = zlib.crc32(ascii(list(dict(labels).items())).encode())
+            checksums[f"{table}: {name}"] = zlib.crc32(np.ascontiguousarray(column).data, of_labels)
+    return checksums
 
 
 def matches(saved: Mapping[str, list[float]], signature: Mapping[str, list[float]]) -> bool:

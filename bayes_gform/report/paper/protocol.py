@@ -3,6 +3,7 @@
 import math
 
 from bayes_gform.report import answer, design, starts
+from bayes_gform.report.grids import varied_in_words
 from bayes_gform.report.methods import covariates, missing_data, sampling_design
 from bayes_gform.report.tables import PageTable
 from bayes_gform.report.view import View
@@ -194,4 +195,4 @@ def _analysis(view: View) -> Item:
     emulation = f"The parametric g-formula, estimated by {METHODS[view.record.fit.method]}."
     if len(view.groups) > 1:
         trial += f" Subgroups: {'; '.join(map(view.labels, view.groups[1:]))}."
-    return trial, " ".join([emulation, *missing_data(view)])
+    return trial, " ".join([emulation, *missing_data(view), *varied_in_words(view)])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gform.results.parts import FittedModel, Simulation
+from bayes_gform.results.parts import FittedModel, Grid, Simulation
 from bayes_gform.results.record import SUMMARIES, Record
 from bayes_gform.results.summary import SOURCES
 from bayes_gform.runtime.errors import whole_number
@@ -82,6 +82,7 @@ def withheld(record: Record, under: int) -> Record:
         simulated=record.simulated and _without_counts(record.simulated, rounding),
         remarks=tuple(_masked(remark, record.time_name) for remark in record.remarks),
         findings=tuple(findings),
+        grids=tuple(withheld_grid(grid, under) for grid in record.grids),
         groups={
             name: _without_baseline(record, each) if name in SOURCES else each for name, each in record.groups.items()
         },
@@ -100,11 +101,16 @@ def _without_counts(simulation: Simulation, rounding: Rounding) -> Simulation:
     return replace(simulation, late_entry=late_entry, paths=int(float(f"{simulation.paths:.2g}")))
 
 
-def withheld_grid(table: pd.DataFrame, under: int, time_name: str) -> pd.DataFrame:
+def withheld_grid(grid: Grid, under: int) -> Grid:
     """Neighbouring points of a grid over the data may differ by a few people."""
     rounding = Rounding.under(under)
-    counts = {name: pd.Series(map(rounding, table[name]), table.index, object) for name in _SIZES if name in table}
-    return table.assign(**counts, note=[_masked(note, time_name) for note in table["note"]])
+    time_name = grid.study.get("data", {}).get("time", "time")
+    columns = dict(grid.columns)
+    for name in columns.keys() & _SIZES:
+        # A grid that was saved under the study's own rule has its smallest counts as text already.
+        columns[name] = [count if isinstance(count, str) else rounding(count) for count in columns[name]]
+    columns["note"] = [_masked(note, time_name) for note in columns["note"]]
+    return replace(grid, columns=columns)
 
 
 def _is_measured(model: FittedModel) -> bool:
@@ -224,6 +230,12 @@ def _natural_course(record: Record, table: pd.DataFrame, rounding: Rounding) -> 
     reach, difference = reach.where(is_measured, _digits(reach, 1)), table["difference"] + shift
     table = table.drop(columns=["residual", "residual_lower", "residual_upper"], errors="ignore")
     return table.assign(**changes, difference=difference, lower=difference - reach, upper=difference + reach)
+
+
+def withheld_in(page: str) -> int | None:
+    """A smallest count that withholds just as a page does, going by its remark."""
+    remark = re.search(r"Counts below (\d+) are withheld", page)
+    return None if remark is None else min(int(remark[1]) - 1, LARGEST_WITHHELD)
 
 
 def withholding_remark(record: Record) -> str:

@@ -44,7 +44,7 @@ def forest(
         if np.isfinite(row["upper"] - row["lower"]).any():
             ax.hlines(places, row["lower"], row["upper"], color=style["color"], linewidth=1.4)
     rows = [view.labels(group) for group in groups] if by_group else [view.regime(name) for name in names]
-    _name_rows(ax, rows, is_striped=by_group)
+    name_rows(ax, rows, is_striped=by_group)
     if contrast is not None:
         canvas.mark_null(ax, contrast, along="x")
     heading = "Regime" if reference is None else f"Against {view.regime(reference)}"
@@ -62,7 +62,7 @@ def estimators(ax: Axes, view: View, outcome: Outcome, rows: pd.DataFrame) -> Le
         values = outcome.factor * rows.reindex(columns=[name, f"{name}_lower", f"{name}_upper"]).to_numpy(dtype=float)
         (legend[ESTIMATORS[name]],) = ax.plot(values[:, 0], places, markersize=5, **style)
         ax.hlines(places, values[:, 1], values[:, 2], color=style["color"], linewidth=1.4)
-    _name_rows(ax, [view.regime(name) for name in rows["regime"]], is_striped=True)
+    name_rows(ax, [view.regime(name) for name in rows["regime"]], is_striped=True)
     canvas.label_axes(ax, view.value_label(outcome, None, rows["time"].iloc[0]), "Regime")
     return legend
 
@@ -78,7 +78,7 @@ def cross_check_rows(view: View) -> dict[str, pd.DataFrame]:
     return {}
 
 
-def _name_rows(ax: Axes, rows: Sequence[str], is_striped: bool) -> None:
+def name_rows(ax: Axes, rows: Sequence[str], is_striped: bool) -> None:
     for place in range(1, len(rows) * is_striped, 2):
         ax.axhspan(place - 0.5, place + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
     canvas.label_ticks(ax.yaxis, range(len(rows)), rows, width=ROW_LABEL_WIDTH)

@@ -1,6 +1,5 @@
 """A contrast across a sensitivity grid: a curve for one assumption, and a heat map for two."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,11 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from bayes_gform.report.grids import grid_scale, grid_target
+from bayes_gform.report.grids import GridView
 from bayes_gform.report.plots import canvas
+from bayes_gform.report.plots.at_one_time import name_rows
 from bayes_gform.report.plots.canvas import Legend
-from bayes_gform.report.wording import Outcome, exact, percent
-from bayes_gform.resampling.sensitivity.tipping import tipping_points
+from bayes_gform.report.wording import exact, sentence_case
 
 _MOST_LABELLED_CELLS = 8
 _MOST_TICKS = 11
@@ -50,14 +49,21 @@ class _Settings:
         )
 
 
-def grid(
-    ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], level: float, measured: pd.DataFrame | None = None
-) -> None:
-    legend = (_curve if len(assumptions) == 1 else _heat_map)(ax, table, assumptions, f"{percent(level)} interval")
-    if measured is not None:
-        legend |= _mark_measured(ax, measured, *(_Settings.of(table[name]) for name in assumptions))
+def grid(ax: Axes, view: GridView) -> Legend:
+    settings = [_Settings.of(view.table[path]) for path in view.paths]
+    if len(settings) == 1:
+        return _curve(ax, view, settings[0]) if settings[0].numbers else _rows(ax, view)
+    legend = _heat_map(ax, view, *settings)
+    if view.measured is not None:
+        legend |= _mark_measured(ax, view.measured, *settings)
+    return legend
+
+
+def titled(ax: Axes, view: GridView) -> None:
+    """To stand alone, with no caption."""
+    legend = grid(ax, view)
     pad = (6, 26, 42)[-(-len(legend) // 2)]
-    ax.set_title(canvas.fitted(grid_target(table), 60), fontsize="medium", pad=pad, **canvas.LITERAL)
+    ax.set_title(canvas.fitted(sentence_case(view.target), 60), fontsize="medium", pad=pad, **canvas.LITERAL)
     canvas.add_legend(ax, legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0)
 
 
@@ -67,15 +73,28 @@ def _crossing_style(of_estimate: bool, interval: str) -> tuple[str, dict[str, An
     return label, {"color": canvas.INK, "marker": "o", "markersize": 5, "markerfacecolor": fill, "linestyle": "none"}
 
 
-def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: str) -> Legend:
-    settings, contrast, outcome = _Settings.of(table[assumptions[0]]), table["contrast"].iloc[0], Outcome.of(table)
+def _rows(ax: Axes, view: GridView) -> Legend:
+    """For choices that are not numbers, whose labels need a row each."""
+    row = canvas.scaled(dict(view.table.items()), view.scale.factor)
+    places = np.arange(len(view.table))
+    ax.hlines(places, row["lower"], row["upper"], color=canvas.PALETTE[0])
+    ax.plot(row["estimate"], places, "o", color=canvas.PALETTE[0], markersize=5)
+    name_rows(ax, view.table[view.paths[0]].tolist(), is_striped=False)
+    canvas.mark_null(ax, view.contrast, along="x")
+    canvas.label_axes(ax, view.outcome.contrast_label(view.contrast), view.axes[0])
+    return {}
+
+
+def _curve(ax: Axes, view: GridView, settings: _Settings) -> Legend:
+    table = view.table
+    contrast = view.contrast
     numbers, count = np.array(settings.numbers), len(settings.numbers)
     step = np.ptp(numbers) / 4 if count > 1 else 1
     places = np.append(numbers, max(numbers, default=0) + step * np.arange(1, len(settings.labels) - count + 1))
     ordered = table.assign(place=places[settings.of_row]).sort_values("place")
     is_number = np.sort(settings.of_row) < count
     for rows in [ordered[is_number], *(ordered.iloc[[index]] for index in np.flatnonzero(~is_number))]:
-        row = canvas.scaled(dict(rows.items()), 1 if contrast == "ratio" else outcome.factor)
+        row = canvas.scaled(dict(rows.items()), view.scale.factor)
         canvas.curve(ax, rows["place"].to_numpy(), row, canvas.series_style(0, 1))
     if count < len(places):
         shown = [index for index in range(len(places)) if index >= count or index % -(-count // 6) == 0]
@@ -83,16 +102,17 @@ def _curve(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: 
         ax.set_xlim(places[0] - step / 2, places[-1] + step / 2)
     canvas.mark_null(ax, contrast)
     legend = {}
-    for point in tipping_points(table, assumptions).to_dict("records"):
-        label, style = _crossing_style(point["crossing"] == "estimate", interval)
+    for point in view.tipping_points.to_dict("records"):
+        label, style = _crossing_style(point["crossing"] == "estimate", view.interval)
         (legend[label],) = ax.plot(point["value"], float(contrast == "ratio"), **style)
-    canvas.label_axes(ax, assumptions[0], outcome.contrast_label(contrast))
+    canvas.label_axes(ax, view.axes[0], view.outcome.contrast_label(contrast))
     return legend
 
 
-def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interval: str) -> Legend:
-    across, up = (_Settings.of(table[name]) for name in assumptions)
-    contrast, scale = table["contrast"].iloc[0], grid_scale(table)
+def _heat_map(ax: Axes, view: GridView, across: _Settings, up: _Settings) -> Legend:
+    table = view.table
+    contrast = view.contrast
+    scale = view.scale
 
     def cells(column: str) -> np.ndarray:
         values = np.full((len(up.labels), len(across.labels)), np.nan)
@@ -113,7 +133,7 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
         ratios = [each for each in MaxNLocator(6).tick_values(np.exp(-reach), np.exp(reach)) if each > 0]
         bar.set_ticks(np.log(ratios).tolist(), labels=[f"{each:.4g}" for each in ratios])
     bar.ax.set_ylim(-reach, reach)
-    bar.set_label(canvas.fitted(Outcome.of(table).contrast_label(contrast), 40), **canvas.LITERAL)
+    bar.set_label(canvas.fitted(view.outcome.contrast_label(contrast), 40), **canvas.LITERAL)
     if max(distance.shape) <= _MOST_LABELLED_CELLS:
         shades = image.to_rgba(distance)
         for (row, column), value in np.ndenumerate(cells("estimate")):
@@ -124,17 +144,16 @@ def _heat_map(ax: Axes, table: pd.DataFrame, assumptions: Sequence[str], interva
         places = range(0, len(settings.labels), -(-len(settings.labels) // _MOST_TICKS))
         canvas.label_ticks(axis, places, [settings.labels[place] for place in places], width=18)
     legend = {}
-    crossings = tipping_points(table, assumptions)
-    for crossing, points in crossings.groupby("crossing"):
-        label, style = _crossing_style(crossing == "estimate", interval)
-        places_xy = [_place(point, assumptions[0], across, up) for point in points.to_dict("records")]
+    for crossing, points in view.tipping_points.groupby("crossing"):
+        label, style = _crossing_style(crossing == "estimate", view.interval)
+        places_xy = [_place(point, view.paths[0], across, up) for point in points.to_dict("records")]
         ax.plot(*zip(*places_xy, strict=True), **style, zorder=3)
         if across.is_continuous and up.is_continuous:
             style["linestyle"] = "-" if crossing == "estimate" else "--"
             ax.contour(from_null(str(crossing)), [0], colors=canvas.INK, linestyles=style["linestyle"], linewidths=1.3)
         legend[label] = Line2D([], [], **style)
-    ax.set_xlabel(canvas.fitted(assumptions[0], 48), **canvas.LITERAL)
-    ax.set_ylabel(canvas.fitted(assumptions[1], 44), **canvas.LITERAL)
+    ax.set_xlabel(canvas.fitted(view.axes[0], 48), **canvas.LITERAL)
+    ax.set_ylabel(canvas.fitted(view.axes[1], 44), **canvas.LITERAL)
     return legend
 
 

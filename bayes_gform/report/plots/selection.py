@@ -1,16 +1,17 @@
 """Which figures a report has, with their captions and sizes. The page and the export each draw them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_gform.report.plots import at_one_time, at_risk, canvas, diagram, dose_response, effects, over_time
+from bayes_gform.report.grids import GridView
+from bayes_gform.report.plots import at_one_time, at_risk, canvas, diagram, dose_response, effects, grids, over_time
 from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.view import View
-from bayes_gform.report.wording import Outcome, listed, percent, sentence_case
+from bayes_gform.report.wording import Outcome, in_sentence, listed, percent, sentence_case
 from bayes_gform.results.parts import SimulatedMediation
 
 MOST_OUTCOMES = 12
@@ -105,7 +106,7 @@ def _dose_responses(view: View, outcome: Outcome) -> list[Drawing]:
     subject = sentence_case(outcome.name) + view.within_group(view.group) + view.labels.then(view.last_time_of(outcome))
     return [
         Drawing(
-            f"{subject}, by {sweep.axis[:1].lower()}{sweep.axis[1:]}.{remarks(view, len(sweep.lines))}",
+            f"{subject}, by {in_sentence(sweep.axis)}.{remarks(view, len(sweep.lines))}",
             Sheet(),
             partial(dose_response.curves, view=view, outcome=outcome, sweep=sweep, group=view.group),
         )
@@ -148,6 +149,18 @@ def mediation(view: View, stated: SimulatedMediation) -> list[Drawing]:
         )
         for outcome in view.mediated(stated)[:2]
     ]
+
+
+def sensitivity(grid: GridView) -> Drawing:
+    caption = f"{grid.subject}, by {grid.varied}."
+    sheet = Sheet(6, 4.4, right=0.55)
+    if len(grid.paths) == 1:
+        caption += f" With {grid.interval}s." * grid.has_intervals
+        sheet = Sheet(6, 3.1)
+        settings = grid.table[grid.paths[0]].tolist()
+        if all(isinstance(setting, str) for setting in settings):
+            sheet = replace(_rows_sheet(settings, 1), width=6)
+    return Drawing(caption, sheet, partial(grids.grid, view=grid))
 
 
 def natural_course(view: View) -> list[Drawing]:

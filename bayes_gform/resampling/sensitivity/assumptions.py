@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bayes_gform.results.parts import Assumption
 from bayes_gform.runtime.errors import StudyError, suggest
 from bayes_gform.study.base import Spec
 from bayes_gform.study.model import Model
@@ -60,6 +61,14 @@ def _split(study: StudySpec, path: str) -> tuple[Model | Unmeasured | str, list[
         'key of [data], [missing] or [derived], as in "data.gap".'
         f"{suggest(section, [*(model.name for model in study.models), *unmeasured, *DATA_SECTIONS])}"
     )
+
+
+def assumption_at(study: StudySpec, path: str) -> Assumption:
+    part, keys = _split(study, path)
+    if isinstance(part, str):
+        return Assumption(path=path, section=part, keys=tuple(keys))
+    section = "model" if isinstance(part, Model) else "unmeasured"
+    return Assumption(path=path, section=section, name=part.name, keys=tuple(keys))
 
 
 def varied_models(study: StudySpec, grid: Sensitivity) -> list[Model]:
