@@ -24,7 +24,7 @@ def main() -> None:
         rule = bg.Regime(name="high", set={"drug": lambda pressure: pressure > 140})
         study = study.replace(regimes=[study.regimes[0], rule])
     fit = study.fit(progress=False, **fit_arguments)
-    if study.sensitivity:
+    if study.sensitivities:
         fit.sensitivity(progress=False)
         return
     fit.simulate(progress=False, **simulate_arguments).contrasts()

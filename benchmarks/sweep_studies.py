@@ -36,8 +36,9 @@ def cohort(people: int) -> pd.DataFrame:
         pressure = rng.normal(48 + 0.6 * pressure + 0.1 * age - 4 * drug + frailty, 8)
         excess = (pressure - 135) / 12
         drug = rng.binomial(1, expit(-1.6 + 0.6 * excess + 2.5 * drug + 0.01 * (age - 60)))
-        death = rng.binomial(1, expit(-3.9 + 0.35 * excess + 0.04 * (age - 60) + 0.5 * baseline["smoker"] - 0.3 * drug))
-        lost = rng.binomial(1, expit(-4.2 + 0.2 * excess)) * (1 - death)
+        lost = rng.binomial(1, expit(-4.2 + 0.2 * excess))
+        hazard = expit(-3.9 + 0.35 * excess + 0.04 * (age - 60) + 0.5 * baseline["smoker"] - 0.3 * drug)
+        death = rng.binomial(1, hazard) * (1 - lost)
         cause = np.where(rng.random(people) < expit(0.5 * excess), "heart", "other")
         varying = {
             "year": year,
@@ -134,7 +135,7 @@ def _causes(job: Job) -> None:
 
 def _lost(job: Job) -> None:
     dead = {"event": "death", "probability": "beta(20, 80)"}
-    job.models.append({"formula": "lost ~ pressure", "family": "censoring", "dead": dead})
+    job.models.insert(2, {"formula": "lost ~ pressure", "family": "censoring", "dead": dead})
 
 
 def _unmeasured(job: Job) -> None:
