@@ -11,6 +11,9 @@ from bayes_gform.runtime.progress import bar
 from bayes_gform.runtime.workers import Workers
 
 POINT_PATHS = 100_000
+# A forest takes a thousand times as long over a path as a regression does.
+_LEAST_WITH_A_LEARNER = 20_000
+_A_PERSON_WITH_A_LEARNER = 8
 _REPEATS = 16
 # In a large cohort each repeat takes a quarter of the people. An estimate from so many is near enough linear.
 _SLICES, _LEAST_IN_A_SLICE = 4, 1000
@@ -19,7 +22,7 @@ _SLICES, _LEAST_IN_A_SLICE = 4, 1000
 def simulate_point(source: DrawSource, simulations: int | None, workers: Workers, progress: bool) -> Simulated:
     """One estimate, averaged over the imputed sets."""
     simulator, local = source.simulator, Workers(workers.local_jobs)
-    paths = paths_for(simulator, -(-POINT_PATHS // len(source)) if simulations is None else simulations)
+    paths = paths_for(simulator, _usual_paths(source) if simulations is None else simulations)
     with bar("Simulating", len(source) + 1, progress) as advance:
         sets = []
         for index in range(len(source)):
@@ -31,6 +34,15 @@ def simulate_point(source: DrawSource, simulations: int | None, workers: Workers
         if slices > 1 and any((np.isfinite(a) & ~np.isfinite(b)).any() for a, b in zip(curves, noise, strict=True)):
             noise = _noise(source, paths, 1, local)
     return Simulated(curves, noise, curves, paths * simulator.starts.size)
+
+
+def _usual_paths(source: DrawSource) -> int:
+    """Of each set. Beside the sampling error, it is the paths a person that decide how much the noise matters."""
+    simulator = source.simulator
+    paths = POINT_PATHS
+    if simulator.problem.learned:
+        paths = min(paths, max(_LEAST_WITH_A_LEARNER, _A_PERSON_WITH_A_LEARNER * simulator.starts.size))
+    return math.ceil(paths / len(source))
 
 
 def _mean(curves: Curves) -> Curves:
