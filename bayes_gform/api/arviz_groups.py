@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from bayes_gform.diagnostics.model_fit.log_likelihood import log_likelihood
-from bayes_gform.diagnostics.model_fit.predictive import predictive_groups
+from bayes_gform.diagnostics.model_fit.log_likelihood import log_likelihood, with_row_log_likelihoods
+from bayes_gform.diagnostics.model_fit.predictive import predictive_groups, predictive_groups_by_draw
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.recording.labelling import parameter_dataset
 from bayes_gform.inference.blocks import build_blocks
@@ -20,19 +20,27 @@ from bayes_gform.runtime.findings import Finding
 
 Groups = dict[str, xr.Dataset]
 
+_REPLICATES_OF_ONE_SET = 100
+
 
 def arviz_groups(
-    record: Record, posterior: Posterior, source: DrawSource, replicates: int
+    record: Record, posterior: Posterior, source: DrawSource, replicates: int | None
 ) -> tuple[Groups, list[Finding]]:
     """Every group that this fit can have, and a warning for each that it cannot."""
     problem = source.simulator.problem
     names = [family.name for family in problem.families]
     makers: dict[str, Callable[[], Groups]] = {
-        "log_likelihood": lambda: {"log_likelihood": log_likelihood(problem, posterior, names)},
+        "log_likelihood": lambda: {"log_likelihood": _log_likelihood(posterior, source, names)},
         "prior": lambda: {"prior": _prior(problem, posterior)},
     }
     groups = {**record.groups, "log_prior": _log_prior(problem, posterior, record)}
-    groups |= predictive_groups(source, names, replicates)
+    if replicates is not None:
+        groups |= predictive_groups(source, names, replicates)
+    elif posterior.sets > 1:
+        # Only the first imputed set is kept, and most draws belong to the others.
+        groups |= predictive_groups(source, names, _REPLICATES_OF_ONE_SET)
+    else:
+        groups |= predictive_groups_by_draw(source, names, posterior.shape)
     warnings = []
     for name, make in makers.items():
         try:
@@ -40,6 +48,11 @@ def arviz_groups(
         except GformError as error:
             warnings.append(Finding.warning("check-failed", f"The group {name} is left out. {error}"))
     return groups, warnings
+
+
+def _log_likelihood(posterior: Posterior, source: DrawSource, names: list[str]) -> xr.Dataset:
+    by_person = log_likelihood(source.simulator.problem, posterior, names)
+    return with_row_log_likelihoods(by_person, source)
 
 
 def _prior(problem: Problem, posterior: Posterior) -> xr.Dataset:

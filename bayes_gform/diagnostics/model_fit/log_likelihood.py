@@ -1,10 +1,17 @@
-"""Each person's log likelihood under each draw, for leave-one-person-out cross-validation."""
+"""The log likelihood under each draw, of each person and of each fitted row, for leave-one-out cross-validation."""
+
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
+from bayes_gform.diagnostics.model_fit.row_arrays import RowLabels
+from bayes_gform.estimators.g_formula.draws import DrawSource
+from bayes_gform.estimators.predictive_draws import Replicates
 from bayes_gform.families.latent.joined import Joined, fitted_with
-from bayes_gform.inference.blocks import build_blocks
+from bayes_gform.formulas.nodes import ZERO
+from bayes_gform.inference.blocks import Block, build_blocks
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.problem import Problem
 from bayes_gform.runtime import limits
@@ -54,3 +61,59 @@ def log_likelihood(problem: Problem, posterior: Posterior, names: list[str]) -> 
         unit, total = "cluster", np.array([np.bincount(member, each) for each in total])
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), unit: labels}
     return xr.Dataset({"history": (tuple(coords), total.reshape(chains, draws, -1))}, coords)
+
+
+def with_row_log_likelihoods(by_person: xr.Dataset, source: DrawSource) -> xr.Dataset:
+    """Adds each model's log likelihood under its variable's name, on the rows of its replicates.
+
+    They are coordinates, which ArviZ finds by name as it does variables. With a second variable, ``loo`` and
+    ``compare`` would insist on a name, and ``psense`` would count the data twice.
+    """
+    problem = source.simulator.problem
+    shape = (by_person.sizes["chain"], by_person.sizes["draw"])
+    coords = {}
+    for family in problem.families:
+        model = Replicates(family, source)
+        labels = RowLabels.of(problem, family.name, model.rows)
+        coords |= labels.coords
+        coords[labels.variable] = labels.on_demand(functools.partial(_by_row, model), shape, np.float64)
+    return by_person.assign_coords(coords)
+
+
+def _by_row(model: Replicates, draws: np.ndarray) -> Iterator[np.ndarray]:
+    """w (log p(y | history) + log Jacobian), summed over the model's parts, for the relative sampling weight w.
+
+    Where unmeasured variables enter, it is given their values in that draw, which are those of its replicate. A death
+    whose cause is missing has no replicate, and so no row.
+    """
+    cohort = model.cohort
+    history = cohort.history
+    blocks = [block for regression in model.family.regressions for block in build_blocks(regression, cohort)]
+    blocks = [block for block in blocks if len(block.source)]
+    log_jacobians = [history.value(block.regression.log_jacobian)[block.source] for block in blocks]
+    standardised = [block.standardised(_own_coefficients(block, model.source)) for block in blocks]
+    for draw in draws:
+        shift = np.zeros(len(history))
+        if model.family.effects:
+            shift[model.rows] = model.unmeasured_shift(draw)
+        total = np.zeros(len(history))
+        for block, coefficients, log_jacobian in zip(blocks, standardised, log_jacobians, strict=True):
+            log_density = _of_source_rows(block, coefficients[draw], shift)
+            total[block.source] += block.source_weights * (log_density + log_jacobian)
+        yield total[model.rows]
+
+
+def _own_coefficients(block: Block, source: DrawSource) -> np.ndarray:
+    """Draws by coefficients. A block may have none, as when its predictor is an offset alone."""
+    parts = [source.coefficients[key][:, among] for key, _, among in block.places()]
+    return np.hstack([np.empty((len(source), 0)), *parts])
+
+
+def _of_source_rows(block: Block, coefficients: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """``shift`` is what unmeasured variables add on each of the cohort's rows. Rows that were equal differ by it."""
+    if block.regression.predictors[0].unmeasured is ZERO:
+        return block.log_likelihoods(coefficients)[block.merged_into]
+    eta = block.rows.predictors(coefficients)[:, block.merged_into]
+    eta[0] += shift[block.source]
+    with np.errstate(all="ignore"):
+        return block.regression.likelihood.by_row(eta, block.rows.responses[:, block.merged_into])[0]

@@ -1,18 +1,20 @@
 """Posterior predictive checks: whether each model's replicates look like the data that it was fitted to."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gform.diagnostics.model_fit.row_arrays import RowLabels
 from bayes_gform.diagnostics.verdict import Verdict, beyond_chance
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.predictions import central_coefficients, first_set_draws
 from bayes_gform.estimators.predictive_draws import Replicates
 from bayes_gform.estimators.spacing import spaced
-from bayes_gform.inference.naming import safe_name
+from bayes_gform.families.base import Family
 from bayes_gform.runtime import kish, limits
 from bayes_gform.runtime.errors import StudyError, first_few
 from bayes_gform.runtime.findings import Finding
@@ -158,26 +160,67 @@ def predictive_check(source: DrawSource) -> Verdict:
 
 
 def predictive_groups(source: DrawSource, names: list[str], draws: int) -> dict[str, xr.Dataset]:
-    """ArviZ's groups, with a variable for each model. A category is given as its level's index."""
-    problem = source.simulator.problem
-    models = [Replicates(problem.family(name), source) for name in names]
-    if draws < 1 or draws * sum(len(each.rows) for each in models) > limits.KEPT_VALUES:
+    """ArviZ's groups, with so many replicates of each model as one chain. A category is given as its level's index."""
+    models = [Replicates(source.simulator.problem.family(name), source) for name in names]
+    if draws < 1 or draws * sum(len(model.rows) for model in models) > limits.KEPT_VALUES:
         raise StudyError(
             f"draws must be 1 or more, and the replicates may hold up to {limits.KEPT_VALUES:,} values. "
             "Ask for fewer draws or models."
         )
-    observed, drawn, coords = {}, {}, {}
-    for each in models:
-        name, family = safe_name(each.family.name), each.family
-        values = np.array([each.observed, *each.draw(_chosen(source, draws))])
-        if family.model.has_levels:
-            values = pd.Index(list(family.levels.values())).get_indexer(values.ravel()).reshape(values.shape)
-        elif family.model.is_count or family.model.is_binary:
-            values = values.astype(np.int64)
-        row = f"{name}_row"
-        observed[name], drawn[name] = (row, values[0]), (("chain", "draw", row), values[None, 1:])
-        coords[row] = np.arange(len(each.rows))
+
+    def drawn(model: Replicates, labels: RowLabels) -> xr.Variable:
+        values = np.array([_coded(model.family, replicate) for replicate in model.draw(_chosen(source, draws))])
+        return xr.Variable(("chain", "draw", labels.dimension), values[None].astype(_dtype(model.family), copy=False))
+
+    return _groups(models, drawn, (1, draws))
+
+
+def predictive_groups_by_draw(source: DrawSource, names: list[str], shape: tuple[int, int]) -> dict[str, xr.Dataset]:
+    """The same, with a replicate under each draw of the posterior, as LOO-PIT needs. They are drawn when first read."""
+    models = [Replicates(source.simulator.problem.family(name), source) for name in names]
+
+    def drawn(model: Replicates, labels: RowLabels) -> xr.Variable:
+        return labels.on_demand(functools.partial(_under_draws, model), shape, _dtype(model.family))
+
+    return _groups(models, drawn, shape)
+
+
+def _under_draws(model: Replicates, draws: np.ndarray) -> Iterator[np.ndarray]:
+    """The draws in between use up their random numbers too, so that no replicate depends on which are asked for."""
+    every = np.arange(draws.max(initial=-1) + 1)
+    for replicate in itertools.compress(model.draw(every), np.isin(every, draws)):
+        yield _coded(model.family, replicate)
+
+
+def _groups(
+    models: list[Replicates], drawn: Callable[[Replicates, RowLabels], xr.Variable], shape: tuple[int, int]
+) -> dict[str, xr.Dataset]:
+    observed = {}
+    replicated = {}
+    coords = {}
+    for model in models:
+        labels = RowLabels.of(model.source.simulator.problem, model.family.name, model.rows)
+        values = _coded(model.family, model.observed).astype(_dtype(model.family))
+        observed[labels.variable] = (labels.dimension, values)
+        replicated[labels.variable] = drawn(model, labels)
+        coords |= labels.coords
+    samples = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     return {
         "observed_data": xr.Dataset(observed, coords),
-        "posterior_predictive": xr.Dataset(drawn, coords | {"chain": np.arange(1), "draw": np.arange(draws)}),
+        "posterior_predictive": xr.Dataset(replicated, coords | samples),
     }
+
+
+def _coded(family: Family, values: np.ndarray) -> np.ndarray:
+    if family.model.has_levels:
+        return pd.Index(list(family.levels.values())).get_indexer(values)
+    return values
+
+
+def _dtype(family: Family) -> type:
+    """ArviZ tells a discrete variable by its type."""
+    if family.model.is_binary:
+        return np.int8
+    if family.model.has_levels or family.model.is_count:
+        return np.int64
+    return np.float64
