@@ -1,5 +1,6 @@
 """What a PyMC or ArviZ user does with a study's model."""
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -43,6 +44,25 @@ def test_each_sampler_reaches_the_fused_samplers_posterior(pair, sampler, monkey
     deviations = estimates(fit, column="sd").to_numpy()
     assert np.abs((estimates(theirs).to_numpy() - estimates(fit).to_numpy()) / deviations).max() < 0.3
     assert estimates(theirs, column="sd").to_numpy() == pytest.approx(deviations, rel=0.2)
+
+
+def test_pymcs_chains_go_to_our_processes_and_are_the_same_as_in_one(pair, monkeypatch):
+    """PyMC's own processes would run a script with no main guard again."""
+    sent = []
+
+    def on_processes(work, tasks, count):
+        sent.append(count)
+        return [cloudpickle.loads(work)(task) for task in tasks]
+
+    monkeypatch.setattr(sampling, "_TUNE", 20)
+    monkeypatch.setattr("bayes_gform.runtime.processes.on_processes", on_processes)
+    monkeypatch.setattr("pymc.sampling.parallel.ParallelSampler", None)
+    study = pair[0].replace(models=[{"formula": "death ~ 1", "family": "event"}], regimes=[], reference="natural")
+    alone, shared = (fitted(study, pair[1], "nuts", sampler="pymc", draws=20, jobs=jobs).idata for jobs in (1, 2))
+    assert sent == [2]
+    draws = alone.posterior["death"].values
+    assert (draws == shared.posterior["death"].values).all()
+    assert (draws[0] != draws[1]).all()
 
 
 def test_a_sampler_goes_with_nuts_alone(pair):

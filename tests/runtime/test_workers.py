@@ -54,8 +54,10 @@ list(on_processes(packed(work), range(2), 2))
 """
 
 
-def test_workers_end_with_a_parent_that_is_killed():
-    command = [sys.executable, "-c", BUSY_WORKERS]
+def test_workers_end_with_a_parent_that_is_killed(tmp_path):
+    """Its script has no main guard, and needs none."""
+    (tmp_path / "script.py").write_text(BUSY_WORKERS)
+    command = [sys.executable, str(tmp_path / "script.py")]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as started:
         lines = [started.stdout.readline().split() for _ in range(2)]
         busy = [psutil.Process(int(worker)) for worker, _ in lines]

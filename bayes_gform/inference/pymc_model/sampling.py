@@ -1,13 +1,15 @@
 """A whole fit by ``pm.sample``, in place of the fused sampler."""
 
 import contextlib
+import functools
 import importlib.util
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from bayes_gform.families.latent.joined import fitted_with, members_of
 from bayes_gform.families.regression import Regression
@@ -16,15 +18,22 @@ from bayes_gform.inference.naming import Naming
 from bayes_gform.inference.points import Point
 from bayes_gform.inference.posterior import Posterior, from_blocks
 from bayes_gform.inference.problem import Problem
-from bayes_gform.inference.pymc_model.joint import build_joint
+from bayes_gform.inference.pymc_model.joint import Joint, build_joint
 from bayes_gform.inference.pymc_model.priors import scales_name
 from bayes_gform.inference.samplers import BlockDraws, Sampling, collect
 from bayes_gform.inference.sandwich.draws import tied_together
+from bayes_gform.runtime import processes
 from bayes_gform.runtime.errors import FitError, StudyError
 from bayes_gform.runtime.links import to_link
-from bayes_gform.runtime.workers import generator
+from bayes_gform.runtime.workers import generator, serial_algebra
 
 _TUNE = 500
+_TARGET_ACCEPT = 0.9
+
+
+class Trace(NamedTuple):
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
 
 
 @contextlib.contextmanager
@@ -52,27 +61,24 @@ def sample_set(
     families = [family for family in problem.families if any(each.name in wanted for each in family.regressions)]
     joint = build_joint(problem, problem.completed(index), families, summed=True)
     length = max(sampling.draws, sampling.at_least)
+    seeds = generator(problem.seed, "joint model", index).integers(2**31, size=sampling.chains).tolist()
     try:
-        with _quiet():
-            trace = pm.sample(
+        if sampling.sampler == "pymc":
+            trace = _by_pymc(joint, length, seeds, cores)
+        else:
+            trace = _sample(
+                joint.model,
                 length,
-                tune=_TUNE,
-                chains=sampling.chains,
+                sampling.chains,
                 cores=min(cores, sampling.chains),
                 nuts_sampler=sampling.sampler,
-                target_accept=0.9,
+                target_accept=_TARGET_ACCEPT,
                 # PyMC 5 cannot pass them on to nutpie, and warns.
                 initvals=None if sampling.sampler == "nutpie" else joint.starts,
-                random_seed=int(generator(problem.seed, "joint model", index).integers(2**31)),
-                progressbar=False,
-                compute_convergence_checks=False,
-                model=joint.model,
+                random_seed=seeds[0],
             )
     except pm.exceptions.SamplingError as error:
         raise FitError(f"The {sampling.sampler} sampler stopped: {str(error).splitlines()[0]}") from error
-    if (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"]) != (sampling.chains, length):
-        # PyMC takes an interruption as a request for the draws so far.
-        raise KeyboardInterrupt
     naming = Naming.of(problem)
     sampled = [
         (block, sandwich, _of_block(trace, naming, block, point, sampling.draws, is_first=not at))
@@ -81,7 +87,51 @@ def sample_set(
     return from_blocks(zip((block for block, _, _ in sampled), tied_together(sampled), strict=True), "nuts")
 
 
-def _of_block(trace: Any, naming: Naming, block: Block, point: Point, keep: int, is_first: bool) -> BlockDraws:
+def _sample(model: pm.Model, length: int, chains: int, **options: Any) -> Trace:
+    with _quiet():
+        drawn = pm.sample(
+            length,
+            tune=_TUNE,
+            chains=chains,
+            progressbar=False,
+            compute_convergence_checks=False,
+            model=model,
+            **options,
+        )
+    if (drawn.posterior.sizes["chain"], drawn.posterior.sizes["draw"]) != (chains, length):
+        # PyMC takes an interruption as a request for the draws so far.
+        raise KeyboardInterrupt
+    return Trace(xr.Dataset(drawn.posterior.data_vars), xr.Dataset(drawn.sample_stats.data_vars))
+
+
+def _by_pymc(joint: Joint, length: int, seeds: list[int], cores: int) -> Trace:
+    """PyMC's own NUTS, with each chain a task for our processes. The other samplers use threads.
+
+    Where PyMC's processes are spawned, as on Windows and macOS, each runs the user's script again, which fails unless
+    it has a main guard.
+    """
+    with _quiet():
+        starts, step = pm.init_nuts(
+            chains=len(seeds), random_seed=seeds, initvals=joint.starts, target_accept=_TARGET_ACCEPT, model=joint.model
+        )
+    run_chain = functools.partial(_one_chain, joint.model, step, step.sampling_state, length)
+    tasks = list(zip(starts, seeds, strict=True))
+    count = min(cores, len(tasks))
+    work = processes.packed(run_chain) if count > 1 else None
+    chains = list(map(run_chain, tasks) if work is None else processes.on_processes(work, tasks, count))
+    posterior = xr.concat([chain.posterior for chain in chains], "chain")
+    return Trace(posterior, xr.concat([chain.sample_stats for chain in chains], "chain"))
+
+
+def _one_chain(model: pm.Model, step: Any, untuned: Any, length: int, task: tuple[dict[str, np.ndarray], int]) -> Trace:
+    """The compiled ``step`` serves one chain after another, and each tunes it afresh."""
+    start, seed = task
+    step.sampling_state = untuned
+    with serial_algebra():
+        return _sample(model, length, 1, cores=1, nuts_sampler="pymc", step=step, initvals=start, random_seed=seed)
+
+
+def _of_block(trace: Trace, naming: Naming, block: Block, point: Point, keep: int, is_first: bool) -> BlockDraws:
     """One sampler moves all the blocks: they share its divergences, and its totals are counted with the first."""
     posterior, links = trace.posterior, {each.key: each.link for each in block.regression.predictors}
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
