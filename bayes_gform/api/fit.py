@@ -267,25 +267,37 @@ class Fit:
             by_person = log_likelihood(self._problem, self._posterior, self._named(models))
         return compat.inference_data({**self._record.groups, "log_likelihood": by_person})
 
-    def to_arviz(self, *, replicates: int = 100) -> Any:
+    def to_arviz(self, *, replicates: int | None = None) -> Any:
         """``idata`` with all the groups that ArviZ's comparisons, summaries and plots ask for.
 
         Parameters
         ----------
-        replicates : int
-            Posterior predictive draws of each model, spread evenly over the posterior.
+        replicates : int, optional
+            So many posterior predictive draws of each model, spread evenly over the posterior, which makes plots
+            quicker. By default there is one under each draw, as ``arviz.loo_pit`` needs, or 100 with imputed sets.
 
         Returns
         -------
         InferenceData or DataTree
-            It adds ``log_likelihood``, by person, and ``log_prior``, ``prior``, ``posterior_predictive`` and
-            ``observed_data``. A warning names a group that cannot be had, as ``prior`` under a flat prior.
+            It adds ``log_likelihood``, ``log_prior``, ``prior``, ``posterior_predictive`` and ``observed_data``. A
+            warning names a group that cannot be had, as ``prior`` under a flat prior.
+
+        Notes
+        -----
+        ``arviz.loo(idata)`` leaves out a person's whole ``history``. A model of ``y`` also has its log likelihood and
+        replicates under that name, by fitted row, with the coordinates ``y_person`` and ``y_time``. So
+        ``arviz.loo(idata, var_name="y")`` leaves out one row, given any unmeasured variables.
+
+        The values by row are computed when they are first read or saved, up to 250 million for one model. For a
+        large cohort, first keep fewer draws: ``idata.sel(draw=slice(None, None, 5))``.
 
         Examples
         --------
         >>> idata = fit.to_arviz()
         >>> idata.log_likelihood["history"].dims
         ('chain', 'draw', 'person')
+        >>> idata.log_likelihood["death"].dims
+        ('chain', 'draw', 'death_row')
         """
         if self._posterior.is_point:
             raise StudyError('ArviZ needs draws, and this fit is one point. Fit with method="nuts".')
