@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayes_gform.inference.samplers import convergence_limits
+from bayes_gform.inference.convergence import convergence_limits
 from bayes_gform.runtime.findings import Finding
 
 PARETO_K_LIMIT = 0.7
@@ -12,10 +12,10 @@ def sampler_warnings(blocks: pd.DataFrame) -> list[Finding]:
     """From the table of blocks that a fit's record holds."""
     warnings = []
     for model, rows in blocks.groupby("model", sort=False):
-        most_r_hat, least_size = convergence_limits(int(rows["judged_draws"].max()))
+        _, least_size = convergence_limits(int(rows["judged_draws"].max()))
         start = f"In the model for '{model}',"
         k = rows["pareto_k"].max()
-        r_hat = rows["r_hat"].max()
+        disagreeing = rows[rows["r_hat"] > rows["r_hat_limit"]]
         size = rows["ess"].min()
         divergences = int(rows["divergences"].sum())
         if k > PARETO_K_LIMIT:
@@ -26,11 +26,12 @@ def sampler_warnings(blocks: pd.DataFrame) -> list[Finding]:
                     f"{PARETO_K_LIMIT}. Use --method nuts.",
                 )
             )
-        if r_hat > most_r_hat:
+        if len(disagreeing):
+            r_hat, most_r_hat = disagreeing.loc[disagreeing["r_hat"].idxmax(), ["r_hat", "r_hat_limit"]]
             warnings.append(
                 Finding.warning(
                     "not-converged",
-                    f"{start} the chains disagree: R-hat is {r_hat:.3f}, and should be at most {most_r_hat:.2f}. "
+                    f"{start} the chains disagree: R-hat is {r_hat:.3f}, and should be at most {most_r_hat:.3f}. "
                     "Do not rely on the intervals yet. Take more draws, simplify the model, or use firmer priors.",
                 )
             )
