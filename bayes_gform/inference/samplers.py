@@ -33,6 +33,7 @@ _COST_FOR_THREADS = 50_000
 _CENTRING_PAIRS = 30
 _CENTRING_STEPS = 3
 _DEFAULT_PROPOSALS = 1000
+_LEAST_EFFECTIVE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def sample_block(
     if sampling.method == "nuts":
         return _by_nuts(block, point, sampling, rng, cores, advance)
     if sampling.method == "laplace":
-        draws = _by_laplace(block, point, sampling, rng)
+        draws = _by_laplace(block, point, sampling, rng, cores)
     else:
         draws = collect(block, point, point.mode.x[None, None], point.mode.log_scales[None, None])
     advance(1)
@@ -197,7 +198,8 @@ def _until_converged(
     thinning = 1
     subsample = whitened.subsample
     length = max(sampling.draws, sampling.at_least)
-    is_compiled = block.objective.cost > _COST_FOR_THREADS or isinstance(whitened.likelihood, KernelDensity)
+    cost = block.objective.cost * (subsample.share if subsample else 1)
+    is_compiled = cost > _COST_FOR_THREADS or isinstance(whitened.likelihood, KernelDensity)
     threads = min(cores, sampling.chains) if is_compiled else 1
 
     def correct(x: np.ndarray, log_scales: np.ndarray, statistics: dict[str, np.ndarray]) -> BlockDraws | None:
@@ -238,8 +240,8 @@ def _until_converged(
             target_accept = 1 - (1 - target_accept) / 4
         if draws.shortfall > 1:
             thinning *= 2
-    draws, correction = min(runs, key=lambda run: run[0].badness)
-    return correction() if correction else draws
+    best, its_correction = min(runs, key=lambda run: run[0].badness)
+    return its_correction() if its_correction else best
 
 
 def _thinned(statistics: Mapping[str, np.ndarray], thinning: int) -> dict[str, np.ndarray]:
@@ -266,15 +268,19 @@ def _towards_the_mean(whitened: "Whitened", rng: np.random.Generator) -> np.ndar
     return centre
 
 
-def _by_laplace(block: Block, point: Point, sampling: Sampling, rng: np.random.Generator) -> BlockDraws:
+def _by_laplace(
+    block: Block, point: Point, sampling: Sampling, rng: np.random.Generator, cores: int, may_subsample: bool = True
+) -> BlockDraws:
     """Resample proposals from about the mode by their smoothed importance weights. Learned scales are held fixed.
 
     A proposal is c + z in whitened coordinates, with z standard normal. Its log weight is log posterior + z'z / 2.
+    As under NUTS, draws from a subsample are corrected, or else made again on every row.
     """
     from bayes_gform.inference.nuts.whitening import Whitened
 
     mode = replace(point.mode, log_scales=np.empty(0))
-    whitened = Whitened(block, replace(point, mode=mode, prior=point.prior.given_scales(point.mode.log_scales)))
+    given_scales = replace(point, mode=mode, prior=point.prior.given_scales(point.mode.log_scales))
+    whitened = Whitened(block, given_scales, subsampling=rng if may_subsample else None)
     draw_count = sampling.chains * sampling.draws
     proposal_count = max(2 * draw_count, 2 * sampling.at_least or _DEFAULT_PROPOSALS)
     noise = rng.standard_normal((proposal_count, whitened.size))
@@ -286,9 +292,17 @@ def _by_laplace(block: Block, point: Point, sampling: Sampling, rng: np.random.G
     chosen = proposals[resampled(weights, draw_count, rng)]
 
     x, _ = whitened.coordinates(chosen.reshape(*sampling.shape, -1))
+    subsample = whitened.subsample
+    if subsample:
+        # A few draws, repeated many times, would get even weights however poor the subsample.
+        is_varied = kish.effective_size(weights) > _LEAST_EFFECTIVE_SHARE * proposal_count
+        kept = corrected(subsample, point.prior.constrain(x), rng, cores) if is_varied else None
+        if kept is None:
+            return _by_laplace(block, point, sampling, rng, cores, may_subsample=False)
+        x = x[kept]
     log_scales = np.tile(point.mode.log_scales, (*sampling.shape, 1))
     draws = collect(block, point, x, log_scales, pareto_k=pareto_k)
     # Shuffled repeats look independent to the usual estimate, so the weights give the effective size.
     draws.ess[:] = min(draw_count, kish.effective_size(weights))
     draws.r_hat[:] = np.nan
-    return draws
+    return replace(draws, share_of_rows=subsample.share if subsample else 1.0)

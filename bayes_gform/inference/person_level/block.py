@@ -48,7 +48,7 @@ class JoinedBlock(Block):
     @functools.cached_property
     def summed_out(self) -> SummedOut:
         members = self.spans[: len(self.members)]
-        return WithStandIn(self.regression.likelihood, self.rows, self.histories, members, self.prior)
+        return WithStandIn(self.regression.likelihood, self.rows, self.histories, members)
 
     @functools.cached_property
     def objective(self) -> Objective:

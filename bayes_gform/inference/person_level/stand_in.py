@@ -16,7 +16,6 @@ from bayes_gform.inference.newton import positive_definite
 from bayes_gform.inference.person_level.objective import SummedOut
 from bayes_gform.inference.person_level.summing import NODES, Histories
 from bayes_gform.inference.regression_blocks import Block
-from bayes_gform.priors.block_prior import BlockPrior
 
 _LEAST_COST = 20_000
 _MOST_PARAMETERS = 5
@@ -39,16 +38,14 @@ class WithStandIn(SummedOut):
         rows: Rows,
         histories: Histories,
         members: Sequence[tuple[Block, slice]],
-        prior: BlockPrior,
     ) -> None:
         super().__init__(likelihood, rows, histories)
-        self.members, self.prior = members, prior
+        self.members = members
 
     def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
         if self.cost < _LEAST_COST or len(centre) - self.members[-1][1].stop > _MOST_PARAMETERS:
             return None
         self.settle(centre)
-        root = root / self.prior.stretch(self.prior.unconstrain(centre))[:, None]
         with np.errstate(all="ignore"):
             stand_in = _StandIn(self, centre, root @ root.T, rng)
             true = self.values(probes := stand_in.probes(rng))
