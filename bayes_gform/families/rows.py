@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_gform.families.lookups import FactoredDesign, factored
+
 # So many rows' arrays stay in the processor's cache while NumPy goes over them again and again.
 _ROWS_A_PIECE = 8192
 
@@ -39,17 +41,31 @@ class SubsampledLikelihood:
 
 @dataclass(frozen=True)
 class Rows:
-    """A block's data, with rows along the last axis. Each predictor has a design and a row of ``offsets``."""
+    """A block's data, with rows along the last axis. Each predictor has a design and a row of ``offsets``.
+
+    ``term_widths`` counts the columns of each design's terms, where they are known.
+    """
 
     designs: tuple[np.ndarray, ...]
     offsets: np.ndarray
     responses: np.ndarray
     weights: np.ndarray
+    term_widths: tuple[tuple[int, ...], ...] = ()
 
     @functools.cached_property
     def slices(self) -> list[slice]:
         ends = np.cumsum([0, *map(len, self.designs)])
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @functools.cached_property
+    def factored(self) -> tuple[FactoredDesign, ...] | None:
+        """The designs with their look-ups, if any is wide enough to have some."""
+        if not self.term_widths:
+            return None
+        found = list(map(factored, self.designs, self.term_widths))
+        if not any(found):
+            return None
+        return tuple(one or FactoredDesign.plain(design) for one, design in zip(found, self.designs, strict=True))
 
     @property
     def pieces(self) -> list["Rows"]:

@@ -207,8 +207,9 @@ def _block(
     )
     columns, factors, responses, offsets = _split(regression, values)
     size = len(columns)
+    term_widths = tuple(tuple(len(term.columns) for term in predictor.terms) for predictor in regression.predictors)
     if scaling is not None:
-        rows = scaling.rows(columns, offsets, responses.copy(), weights)
+        rows = replace(scaling.rows(columns, offsets, responses.copy(), weights), term_widths=term_widths)
         constant = np.zeros(size, dtype=bool)
         return block(rows, scaling.prior, scaling.to_own, scaling.shift, constant, near=scaling.mode)
 
@@ -225,7 +226,7 @@ def _block(
         to_own[span, span] = part.to_own
         offsets[index] += part.offset
         start = span.stop
-    rows = Rows(tuple(part.design for part in parts), offsets, responses, weights)
+    rows = Rows(tuple(part.design for part in parts), offsets, responses, weights, term_widths)
     shift = np.concatenate([part.shift for part in parts])
     constant = np.concatenate([part.constant for part in parts])
     return block(rows, priors.finish(), to_own, shift, constant)

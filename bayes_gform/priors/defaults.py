@@ -6,7 +6,7 @@ Splines are orthonormalised. The one exception to the rule is g's reference leve
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Design:
         self._sizes = np.sqrt(np.einsum("ji,ji,i->j", columns, columns, shares))
         self._near_copies = np.zeros((len(nodes), len(nodes)), dtype=bool)
         self._dependent = np.zeros(len(nodes), dtype=bool)
+        self._is_lower: dict[Hashable, np.ndarray] = {}
         self._is_centred = False
 
     def centre(self, is_constant: np.ndarray) -> None:
@@ -92,8 +93,9 @@ class Design:
 
     def transform(self, part: slice, matrix: np.ndarray) -> None:
         self.to_own[:, part] = self.to_own[:, part] @ matrix
-        if len(matrix) == 1:
-            self.columns[part] *= matrix
+        diagonal = np.diag(matrix)
+        if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
+            self.columns[part] *= diagonal[:, None]
         else:
             self.columns[part] = matrix.T @ self.columns[part]
 
@@ -121,7 +123,10 @@ class Design:
                 self.columns[index] = np.mean(self.columns[index]) * (not len(constants))
 
     def _lower(self, than: Degrees) -> np.ndarray:
-        return np.array([bool(each) and each < than for each in self.degrees]) & ~self._dependent
+        key = frozenset(than.items())
+        if key not in self._is_lower:
+            self._is_lower[key] = np.array([bool(each) and each < than for each in self.degrees])
+        return self._is_lower[key] & ~self._dependent
 
     def _regression(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Each row of values' coefficients on some columns."""

@@ -82,7 +82,8 @@ def pack(design: np.ndarray, offset: np.ndarray, y: np.ndarray, weights: np.ndar
 
 
 @summing_subroutine
-def _log_odds(block: np.ndarray, point: np.ndarray, eta: np.ndarray) -> None:
+def log_odds(block: np.ndarray, point: np.ndarray, eta: np.ndarray) -> None:
+    """The first rows of the block times the point, plus the next row."""
     width = len(point)
     grouped = width - width % 4
     for i in range(BLOCK):
@@ -97,8 +98,31 @@ def _log_odds(block: np.ndarray, point: np.ndarray, eta: np.ndarray) -> None:
             eta[i] += a * block[j, i]
 
 
+@summing_subroutine
+def add_slopes(block: np.ndarray, residual: np.ndarray, slope: np.ndarray) -> None:
+    """Adds the first rows of the block times the residuals to ``slope``."""
+    width = len(slope)
+    grouped = width - width % 4
+    for j in range(0, grouped, 4):
+        a = b = c = d = np.float32(0)
+        for i in range(BLOCK):
+            a += residual[i] * block[j, i]
+            b += residual[i] * block[j + 1, i]
+            c += residual[i] * block[j + 2, i]
+            d += residual[i] * block[j + 3, i]
+        slope[j] += a
+        slope[j + 1] += b
+        slope[j + 2] += c
+        slope[j + 3] += d
+    for j in range(grouped, width):
+        a = np.float32(0)
+        for i in range(BLOCK):
+            a += residual[i] * block[j, i]
+        slope[j] += a
+
+
 @inlined
-def _success(eta: np.float32) -> tuple[np.float32, np.float32]:
+def success(eta: np.float32) -> tuple[np.float32, np.float32]:
     """``row_terms`` in single precision, for a success: minus its log likelihood, and its residual."""
     tail, zero, one = vectormath.exp_of_minus32(abs(eta)), np.float32(0), np.float32(1)
     return vectormath.log1p32(tail) + (zero if eta > zero else -eta), (tail if eta > zero else one) / (one + tail)
@@ -132,10 +156,10 @@ def values_at(packed: np.ndarray, points: np.ndarray) -> np.ndarray:
     for index in range(len(packed)):
         block = packed[index]
         for which in range(len(points)):
-            _log_odds(block, points[which], eta)
+            log_odds(block, points[which], eta)
             loss = zero
             for i in range(BLOCK):
-                loss += block[width + 1, i] * _success(eta[i])[0]
+                loss += block[width + 1, i] * success(eta[i])[0]
             values[which] -= float(loss)
     return values
 
@@ -163,10 +187,10 @@ def whitened(
         slope[j] = added[width, j] - pull
         value += point[j] * (added[width, j] - 0.5 * pull)
     eta, residual = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    zero, grouped = np.float32(0), width - width % 4
+    zero = np.float32(0)
     for index in range(len(packed)):
         block = packed[index]
-        _log_odds(block, single, eta)
+        log_odds(block, single, eta)
         loss = zero
         if len(block) > width + 2 and block[width + 2, 0] > 0:
             for i in range(BLOCK):
@@ -175,26 +199,11 @@ def whitened(
                 residual[i] = block[width + 1, i] * event_slope
         else:
             for i in range(BLOCK):
-                lost, missed = _success(eta[i])
+                lost, missed = success(eta[i])
                 loss += block[width + 1, i] * lost
                 residual[i] = block[width + 1, i] * missed
         value -= float(loss)
-        for j in range(0, grouped, 4):
-            a = b = c = d = zero
-            for i in range(BLOCK):
-                a += residual[i] * block[j, i]
-                b += residual[i] * block[j + 1, i]
-                c += residual[i] * block[j + 2, i]
-                d += residual[i] * block[j + 3, i]
-            slope[j] += a
-            slope[j + 1] += b
-            slope[j + 2] += c
-            slope[j + 3] += d
-        for j in range(grouped, width):
-            a = zero
-            for i in range(BLOCK):
-                a += residual[i] * block[j, i]
-            slope[j] += a
+        add_slopes(block, residual, slope)
     gradient = np.zeros(width)
     for j in range(width):
         for other in range(j + 1):

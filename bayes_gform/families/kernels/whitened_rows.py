@@ -63,11 +63,28 @@ class WhitenedRows:
 
 
 def with_timed_events(density: KernelDensity, events: Rows) -> KernelDensity:
-    """A density of ``WhitenedRows``, plus rows with an event, whose second response is their time at risk."""
-    packed, root, centre, added = density.arrays
-    packed_events = WhitenedRows.of(events, centre, root).packed()
-    joined = binary_kernels.with_timed_events(packed, packed_events, events.responses[1])
-    return KernelDensity(density.kernel, (joined, root, centre, added))
+    """A logistic density, plus rows with an event, whose second response is their time at risk."""
+
+    def joined(packed: np.ndarray, root: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        packed_events = WhitenedRows.of(events, centre, root).packed()
+        others = packed if len(packed) else packed_events[:0]
+        return binary_kernels.with_timed_events(others, packed_events, events.responses[1])
+
+    if density.kernel is binary_kernels.whitened:
+        packed, root, centre, added = density.arrays
+        return KernelDensity(density.kernel, (joined(packed, root, centre), root, centre, added))
+    *of_lookups, packed, root, centre = density.arrays
+    return KernelDensity(density.kernel, (*of_lookups, joined(packed, root, centre), root, centre))
+
+
+def least_cost(rows: Rows) -> int:
+    """The multiplications in one product with the smallest subsample that would be taken."""
+    width = len(rows.designs[0])
+    return width * _fewest(len(rows.weights), width)
+
+
+def _fewest(row_count: int, width: int) -> int:
+    return max(_ROWS_A_COEFFICIENT * width, int(row_count * _LEAST_SHARE))
 
 
 def subsample(
@@ -81,7 +98,7 @@ def subsample(
         for start in range(0, len(rows.weights), _ROWS_AT_ONCE):
             yield WhitenedRows.of(rows.take(slice(start, start + _ROWS_AT_ONCE)), centre, root)
 
-    fewest = max(_ROWS_A_COEFFICIENT * len(centre), int(len(rows.weights) * _LEAST_SHARE))
+    fewest = _fewest(len(rows.weights), len(centre))
     remainders = np.concatenate([piece.remainders() for piece in pieces()])
     chances = np.maximum(selection.chances_of(remainders, fewest), rows.weights / _LARGEST_WEIGHT)
     if not chances.mean() <= selection.LARGEST_SHARE:

@@ -12,14 +12,20 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bayes_gform.families.kernels import binary_kernels, normal_kernels
+from bayes_gform.families.kernels import binary_kernels, lookup_kernels, normal_kernels
 from bayes_gform.families.likelihood import KernelDensity
 from bayes_gform.inference.nuts import transport
 from bayes_gform.inference.nuts.whitening import Whitened
 from bayes_gform.runtime.vectormath import cfunc, inlined
 
-_KERNELS = binary_kernels.whitened, normal_kernels.from_sums
-_HEAD, _LIKELIHOOD, _PRIOR, _MAP, _ROWS = 0, 1, 5, 11, 20
+# Each kernel of a likelihood, with the types of its arrays.
+_KERNELS = {
+    binary_kernels.whitened: ("f4", "f8", "f8", "f8"),
+    normal_kernels.from_sums: ("f8", "f8", "f8", "f8"),
+    lookup_kernels.looked_up: ("f4", "i8", "i8", "u4", "f4", "i8", "i8", "f4", "f8", "f8"),
+}
+_LOGISTIC, _NORMAL, _LOOKED_UP = range(3)
+_HEAD, _PRIOR, _MAP, _LIKELIHOOD, _ROWS = 0, 1, 7, 17, 27
 # The statuses by which nutpie knows a point to reject.
 _BAD_GRADIENT, _BAD_VALUE = 3, 4
 
@@ -50,6 +56,21 @@ def _indices(row: np.ndarray) -> np.ndarray:
 
 
 @inlined
+def _blocks(row: np.ndarray) -> np.ndarray:
+    return numba.carray(_pointer(row[0]), (row[1], row[2], row[3]), np.float32)
+
+
+@inlined
+def _looked_up(rows: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    slot_patterns = numba.carray(_pointer(rows[3, 0]), (rows[3, 1], rows[3, 2], rows[3, 3]), np.uint32)
+    tiles = numba.carray(_pointer(rows[4, 0]), (rows[4, 1], rows[4, 2]), np.float32)
+    of_rows = _blocks(rows[0]), _indices(rows[1]), _indices(rows[2]), slot_patterns
+    of_tables = tiles, _indices(rows[5]), _indices(rows[6])
+    of_events = _blocks(rows[7]), _matrix(rows[8])
+    return lookup_kernels.looked_up(*of_rows, *of_tables, *of_events, _vector(rows[9]), x)  # type: ignore[no-any-return]
+
+
+@inlined
 def _priors(table: np.ndarray) -> transport.Priors:
     at = _PRIOR
     mean, precision, df, power = (
@@ -62,28 +83,31 @@ def _priors(table: np.ndarray) -> transport.Priors:
 
 
 @functools.cache
-def log_density(is_logistic: bool, is_shrunk: bool) -> Any:
+def log_density(kind: int, is_shrunk: bool) -> Any:
     """The twin of ``Whitened.density``. Each kind takes seconds to compile, and leaves out the others' branches."""
+    is_logistic = kind == _LOGISTIC
+    is_looked_up = kind == _LOOKED_UP
 
     @cfunc(types.int64(types.uint64, _NUMBERS, _NUMBERS, _NUMBERS, types.voidptr), error_model="numpy")
     def evaluate(size: int, position_in: Any, gradient_out: Any, value_out: Any, address: Any) -> int:
         table, position = numba.carray(address, (_ROWS, 4), np.int64), numba.carray(position_in, (np.int64(size),))
         priors, matrix, vector = _priors(table), _matrix(table[_MAP]), _vector(table[_MAP + 1])
         if is_shrunk:
-            rest, linear, incidence = _matrix(table[_MAP + 2]), _vector(table[_MAP + 3]), _matrix(table[_MAP + 4])
-            floor, centre = _vector(table[_MAP + 5]), _vector(table[_MAP + 6])
-            x, state = transport.forward(matrix, vector, rest, linear, incidence, floor, centre, position)
+            diagonal, rest, linear = _vector(table[_MAP + 2]), _matrix(table[_MAP + 3]), _vector(table[_MAP + 4])
+            incidence, floor, centre = _matrix(table[_MAP + 5]), _vector(table[_MAP + 6]), _vector(table[_MAP + 7])
+            x, state = transport.forward(matrix, vector, diagonal, rest, linear, incidence, floor, centre, position)
         else:
             x = transport.shift(vector, matrix, position)
         first, second = table[_LIKELIHOOD], table[_LIKELIHOOD + 1]
         third, fourth = table[_LIKELIHOOD + 2], table[_LIKELIHOOD + 3]
         if is_logistic:
-            packed = numba.carray(_pointer(first[0]), (first[1], first[2], first[3]), np.float32)
-            value, by_x = binary_kernels.whitened(packed, _matrix(second), _vector(third), _matrix(fourth), x)
+            value, by_x = binary_kernels.whitened(_blocks(first), _matrix(second), _vector(third), _matrix(fourth), x)
+        elif is_looked_up:
+            value, by_x = _looked_up(table[_LIKELIHOOD:], x)
         else:
             value, by_x = normal_kernels.from_sums(_matrix(first), _vector(second), _vector(third), _vector(fourth), x)
         if is_shrunk:
-            df, widths = _vector(table[_MAP + 7]), _vector(table[_MAP + 8])
+            df, widths = _vector(table[_MAP + 8]), _vector(table[_MAP + 9])
             value, gradient = transport.backward(
                 value, by_x, x, state, priors, matrix, df, widths, incidence, floor, centre, position
             )
@@ -117,7 +141,7 @@ class ArrayTable:
 
     @property
     def log_density(self) -> Any:
-        return log_density(bool(self.rows[_HEAD, 0] == 0), bool(self.rows[_HEAD, 1]))
+        return log_density(int(self.rows[_HEAD, 0]), bool(self.rows[_HEAD, 1]))
 
     @property
     def recorded(self) -> int:
@@ -131,12 +155,17 @@ def table_for(whitened: Whitened) -> ArrayTable:
         mapping: tuple[np.ndarray, ...] = whitened.inverse_root, whitened.mode.x
     else:
         mapping = *whitened.split, *whitened.scales, prior.shrinkage.df, prior.shrinkage.widths
-    arrays = tuple(map(np.ascontiguousarray, (*likelihood.arrays, *whitened.priors, *mapping)))
-    types_read: dict[int, type] = {_PRIOR + 2: np.int64}
-    types_read[0] = np.float32 if likelihood.kernel is _KERNELS[0] else np.float64
-    arrays = tuple(each.astype(types_read.get(place, np.float64), copy=False) for place, each in enumerate(arrays))
+    sections = {
+        _PRIOR: zip(whitened.priors, ("f8", "f8", "f8", "i8", "f8", "f8"), strict=True),
+        _MAP: zip(mapping, ["f8"] * len(mapping), strict=True),
+        _LIKELIHOOD: zip(likelihood.arrays, _KERNELS[likelihood.kernel], strict=True),
+    }
     rows = np.zeros((_ROWS, 4), dtype=np.int64)
-    rows[_HEAD, :2] = _KERNELS.index(likelihood.kernel), prior.shrinkage is not None
-    for row, array in zip(rows[_LIKELIHOOD:], arrays, strict=False):
-        row[: array.ndim + 1] = array.ctypes.data, *array.shape
-    return ArrayTable(rows, arrays)
+    rows[_HEAD, :2] = list(_KERNELS).index(likelihood.kernel), prior.shrinkage is not None
+    arrays = []
+    for start, section in sections.items():
+        for row, (values, dtype) in zip(rows[start:], section, strict=False):
+            array = np.ascontiguousarray(values, dtype)
+            row[: array.ndim + 1] = array.ctypes.data, *array.shape
+            arrays.append(array)
+    return ArrayTable(rows, tuple(arrays))

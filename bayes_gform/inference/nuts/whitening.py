@@ -8,6 +8,7 @@ from bayes_gform.inference.mode import with_marginals, without_shrinkage
 from bayes_gform.inference.newton import positive_definite
 from bayes_gform.inference.nuts import transport
 from bayes_gform.inference.points import Point
+from bayes_gform.priors.block_prior import Shrinkage
 
 
 def _is_left_to_a_heavy_tail(block: Block, point: Point) -> bool:
@@ -15,7 +16,9 @@ def _is_left_to_a_heavy_tail(block: Block, point: Point) -> bool:
     return any(point.prior.marginals or covered.intersection(each.terms or covered) for each in point.findings)
 
 
-def _split(rest: np.ndarray, linear: np.ndarray, shrunk: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
+def _split(
+    rest: np.ndarray, linear: np.ndarray, shrunk: np.ndarray, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Under the quadratic -x'Hx / 2 + c'x, integrate out the kept coefficients that are not shrunk.
 
     Gives the matrix and offset that take the shrunk ones, followed by standard normal numbers, to all of x; and the H
@@ -28,6 +31,27 @@ def _split(rest: np.ndarray, linear: np.ndarray, shrunk: np.ndarray, kept: np.nd
     spreading[shrunk, np.arange(len(shrunk))] = 1
     spreading[others], offset[others] = np.hstack([-inverse_root @ cross, inverse_root]), inverse_root @ pull
     return spreading, offset, rest[np.ix_(shrunk, shrunk)] - cross.T @ cross, linear[shrunk] - cross.T @ pull
+
+
+def _largest_group(shrinkage: Shrinkage) -> np.ndarray:
+    """Marks the most members that have the same prior, which is then the same after any rotation of them."""
+    priors = np.column_stack([shrinkage.incidence, shrinkage.floor])
+    _, group, sizes = np.unique(priors, axis=0, return_inverse=True, return_counts=True)
+    return np.asarray(group.ravel() == sizes.argmax())
+
+
+def _turned(
+    spreading: np.ndarray, offset: np.ndarray, information: np.ndarray, linear: np.ndarray, count: int
+) -> tuple[np.ndarray, ...]:
+    """What ``_split`` gives, with the first ``count`` coefficients turned to the eigenvectors of their part of H.
+
+    In place of H come those eigenvalues, and its other rows.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(information[:count, :count])
+    spreading, rest, linear = spreading.copy(), information[count:].copy(), linear.copy()
+    for array in (spreading, rest, linear):
+        array[..., :count] = array[..., :count] @ eigenvectors
+    return spreading, offset, np.maximum(eigenvalues, 0), rest, linear
 
 
 class Whitened:
@@ -47,16 +71,27 @@ class Whitened:
         # cuts off the tail, and no weight can restore what was never drawn.
         if _is_left_to_a_heavy_tail(block, point):
             subsampling = None
-        self.subsample = block.objective.subsample(point.coefficients, root, subsampling) if subsampling else None
+        self.subsample = None
+        if subsampling:
+            # A coefficient with a stated prior is a function of its coordinate, and has a precision of its own.
+            root_of_coefficients = root / self.prior.stretch(point.mode.x)[:, None]
+            self.subsample = block.objective.subsample(point.coefficients, root_of_coefficients, subsampling)
         near = self.subsample.density if self.subsample else block.objective.near(point.coefficients, root)
         self.likelihood: Density = with_marginals(near, self.prior)
         self.priors = self.prior.mean, self.prior.precision, *self.prior.heavy_tails.arrays
         self.width = int(self.kept.sum())
         self.size = self.width + len(point.mode.log_scales)
-        self.inverse_root = np.ascontiguousarray(np.linalg.inv(root).T[:, self.kept])
+        self.inverse_root = np.ascontiguousarray(np.triu(np.linalg.inv(root).T)[:, self.kept])
         if (shrinkage := self.prior.shrinkage) is not None:
-            self.split = _split(*without_shrinkage(point.mode, shrinkage), shrinkage.members, self.kept)
-            self.scales = np.ascontiguousarray(shrinkage.incidence), shrinkage.floor, point.mode.log_scales
+            is_turned = _largest_group(shrinkage)
+            order = np.argsort(~is_turned, kind="stable")
+            split = _split(*without_shrinkage(point.mode, shrinkage), shrinkage.members[order], self.kept)
+            self.split = _turned(*split, count=int(is_turned.sum()))
+            self.scales = (
+                np.ascontiguousarray(shrinkage.incidence[order]),
+                shrinkage.floor[order],
+                point.mode.log_scales,
+            )
 
     def density(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         prior = self.prior
