@@ -1,5 +1,6 @@
 """The checks that every analysis gets."""
 
+from bayes_gform.diagnostics.collinearity import harmless_collinearity
 from bayes_gform.diagnostics.missing_values import imputed_values, missing_information
 from bayes_gform.diagnostics.model_fit.dominant_priors import dominant_priors
 from bayes_gform.diagnostics.model_fit.prior_sensitivity import prior_sensitivity
@@ -23,6 +24,7 @@ def with_checks(record: Record, source: DrawSource, workers: Workers) -> Record:
         "the natural course": lambda: natural_course(*for_cohort(record, source, workers, regimes=False), workers),
         "positivity": lambda: positivity(record, source, workers.local_jobs),
         "sensitivity to the priors": lambda: prior_sensitivity(record, source),
+        "collinear terms": lambda: harmless_collinearity(record, source),
         "dominant priors": lambda: dominant_priors(record, source),
     }
     return with_verdicts(record, checks)

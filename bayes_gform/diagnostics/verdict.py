@@ -1,7 +1,7 @@
 """What a check gives back, and the rules that several checks judge by."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -20,6 +20,8 @@ class Verdict:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     warnings: Sequence[Finding] = ()
     notes: Sequence[str] = ()
+    settled: Sequence[Finding] = ()
+    """Earlier warnings that the check shows not to bear on the estimates."""
 
 
 def with_verdicts(record: Record, checks: Mapping[str, Callable[[], Verdict]]) -> Record:
@@ -32,6 +34,8 @@ def with_verdicts(record: Record, checks: Mapping[str, Callable[[], Verdict]]) -
             verdict = Verdict(
                 warnings=[Finding.warning("check-failed", f"The check of {name} could not be computed. {cause}")]
             )
+        findings = tuple(finding for finding in record.findings if finding not in verdict.settled)
+        record = replace(record, findings=findings)
         record = record.adding(notes=verdict.notes, tables=verdict.tables, warnings=list(verdict.warnings))
     return record
 

@@ -50,7 +50,8 @@ def test_every_warning_of_a_faulty_run_has_a_known_code():
     after = fit(analysis, frame, "laplace", 50).simulate(simulations=500, progress=False).warnings
     expected = {"collinear", "extrapolation", "idle-rule"}
     assert {*map(code_of, before)} == expected
-    assert {*expected, "clipping", "natural-course", "outside-range"} <= {*map(code_of, after)}
+    # The constant term is as constant under every regime, so the result has it as a note.
+    assert {*(expected - {"collinear"}), "clipping", "natural-course", "outside-range"} <= {*map(code_of, after)}
     assert {*map(code_of, after)} <= set(CODES) - {"check-failed"}
 
 
