@@ -288,8 +288,8 @@ class Fit:
         replicates under that name, by fitted row, with the coordinates ``y_person`` and ``y_time``. So
         ``arviz.loo(idata, var_name="y")`` leaves out one row, given any unmeasured variables.
 
-        The values by row are computed when they are first read or saved, up to 250 million for one model. For a
-        large cohort, first keep fewer draws: ``idata.sel(draw=slice(None, None, 5))``.
+        Log likelihoods and replicates are computed when they are first read or saved, up to 250 million values in one
+        array. For a large cohort, first keep fewer draws: ``idata.sel(draw=slice(None, None, 5))``.
 
         Examples
         --------

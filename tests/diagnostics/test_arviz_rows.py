@@ -1,5 +1,7 @@
 """Each model's log likelihood and replicates in ``to_arviz``, by its variable's name."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,7 +110,7 @@ def test_fewer_draws_get_under_the_limit_and_have_the_same_values(small, monkeyp
     idata = fit.to_arviz()
     with pytest.raises(bg.StudyError, match=r"idata.sel\(draw=slice\(None, None, 5\)\)"):
         compat.arviz().loo(idata, var_name="death")
-    fewer = idata.sel(draw=slice(None, None, 5))
+    fewer = pickle.loads(pickle.dumps(idata)).sel(draw=slice(None, None, 5))  # noqa: S301
     for group in ("log_likelihood", "posterior_predictive"):
         with xr.open_dataset(tmp_path / "whole.nc", group=group, engine="h5netcdf") as whole:
             np.testing.assert_array_equal(fewer[group]["death"], whole["death"][:, ::5])

@@ -1,20 +1,22 @@
 """The log likelihood under each draw, of each person and of each fitted row, for leave-one-out cross-validation."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
-from bayes_gform.diagnostics.model_fit.row_arrays import RowLabels
+from bayes_gform.cohort.cohort import Cohort
+from bayes_gform.diagnostics.model_fit.row_arrays import RowLabels, on_demand
 from bayes_gform.estimators.g_formula.draws import DrawSource
+from bayes_gform.estimators.predictions import Coefficients
 from bayes_gform.estimators.predictive_draws import Replicates
-from bayes_gform.families.latent.joined import Joined, fitted_with
+from bayes_gform.families.latent.joined import Joined, fitted_with, members_of
+from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import ZERO
 from bayes_gform.inference.blocks import Block, build_blocks
 from bayes_gform.inference.posterior import Posterior
 from bayes_gform.inference.problem import Problem
-from bayes_gform.runtime import limits
 from bayes_gform.runtime.errors import StudyError, first_few
 
 
@@ -25,42 +27,58 @@ def log_likelihood(problem: Problem, posterior: Posterior, names: list[str]) -> 
     cross-validation leaves out a whole cluster.
     People with no fitted rows are left out: they add nothing, and ArviZ 1 cannot smooth a constant.
     """
-    cohort, (chains, draws) = problem.cohort, posterior.shape
+    cohort = problem.cohort
     if posterior.sets > 1:
         raise StudyError(
             "With imputed sets, a person has no single likelihood. Compare the models on one set, or on complete cases."
         )
-    if chains * draws * cohort.people > limits.KEPT_VALUES:
-        raise StudyError(
-            f"The log likelihood would hold {chains * draws * cohort.people:,} values, and the limit is "
-            f"{limits.KEPT_VALUES:,}. Fit with fewer draws."
-        )
-    total, coefficients = np.zeros((chains * draws, cohort.people)), posterior.coefficients()
+    regressions = fitted_with(problem.regressions, [problem.family(name) for name in names])
     has_rows = np.zeros(cohort.people, dtype=bool)
-    for regression in fitted_with(problem.regressions, [problem.family(name) for name in names]):
-        if isinstance(regression, Joined) and (others := [e.name for e in regression.members if e.name not in names]):
+    for regression in regressions:
+        others = [member.name for member in members_of(regression) if member.name not in names]
+        if isinstance(regression, Joined) and others:
             raise StudyError(
                 f"The models '{regression.name}' share an unmeasured variable, so a person has one likelihood for them "
-                f"all. Name {first_few([repr(each) for each in others])} too."
+                f"all. Name {first_few([repr(name) for name in others])} too."
             )
-        for block in (block for block in build_blocks(regression, cohort) if len(block.source)):
-            has_rows[block.person] = True
-            for part in block.members:
-                log_jacobian = cohort.history.value(part.regression.log_jacobian)
-                total += np.bincount(part.person, log_jacobian[part.source], cohort.people)
-            own = np.hstack([coefficients[key][:, among] for key, _, among in block.places()])
-            for by_person, standardised in zip(total, block.standardised(own), strict=True):
-                by_person += np.bincount(
-                    block.person, block.log_likelihoods(standardised)[block.merged_into], cohort.people
-                )
-    if (weights := cohort.sampling_weights) is not None:
-        total *= weights / weights.mean()
-    unit, labels, total = "person", np.asarray(cohort.ids)[has_rows], total[:, has_rows]
+        has_rows[cohort.history.person[cohort.history.holds(regression.rows)]] = True
     if cohort.clusters is not None and problem.study.data.cluster != problem.study.data.id:
-        labels, member = np.unique(cohort.clusters[has_rows], return_inverse=True)
-        unit, total = "cluster", np.array([np.bincount(member, each) for each in total])
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), unit: labels}
-    return xr.Dataset({"history": (tuple(coords), total.reshape(chains, draws, -1))}, coords)
+        unit = "cluster"
+        labels, unit_of = np.unique(cohort.clusters[has_rows], return_inverse=True)
+    else:
+        unit = "person"
+        labels = np.asarray(cohort.ids)[has_rows]
+        unit_of = np.arange(len(labels))
+    chains, draws = posterior.shape
+    by_draw = functools.partial(_by_unit, cohort, regressions, posterior.coefficients(), has_rows, unit_of)
+    history = on_demand("history", unit, by_draw, (chains, draws, len(labels)), np.float64)
+    return xr.Dataset({"history": history}, {"chain": np.arange(chains), "draw": np.arange(draws), unit: labels})
+
+
+def _by_unit(
+    cohort: Cohort,
+    regressions: Sequence[Regression],
+    coefficients: Coefficients,
+    has_rows: np.ndarray,
+    unit_of: np.ndarray,
+    draws: np.ndarray,
+) -> Iterator[np.ndarray]:
+    """``unit_of`` numbers the person or the cluster of each of the people who have rows."""
+    blocks = _blocks_with_rows(regressions, cohort)
+    standardised = [_standardised(block, coefficients, draws) for block in blocks]
+    log_jacobian = np.zeros(cohort.people)
+    for block in blocks:
+        for part in block.members:
+            by_row = cohort.history.value(part.regression.log_jacobian)[part.source]
+            log_jacobian += np.bincount(part.person, by_row, cohort.people)
+    weights = cohort.sampling_weights
+    relative_weights = 1.0 if weights is None else weights / weights.mean()
+    for place in range(len(draws)):
+        by_person = log_jacobian.copy()
+        for block, values in zip(blocks, standardised, strict=True):
+            by_row = block.log_likelihoods(values[place])[block.merged_into]
+            by_person += np.bincount(block.person, by_row, cohort.people)
+        yield np.bincount(unit_of, (relative_weights * by_person)[has_rows])
 
 
 def with_row_log_likelihoods(by_person: xr.Dataset, source: DrawSource) -> xr.Dataset:
@@ -88,25 +106,28 @@ def _by_row(model: Replicates, draws: np.ndarray) -> Iterator[np.ndarray]:
     """
     cohort = model.cohort
     history = cohort.history
-    blocks = [block for regression in model.family.regressions for block in build_blocks(regression, cohort)]
-    blocks = [block for block in blocks if len(block.source)]
+    blocks = _blocks_with_rows(model.family.regressions, cohort)
     log_jacobians = [history.value(block.regression.log_jacobian)[block.source] for block in blocks]
-    standardised = [block.standardised(_own_coefficients(block, model.source)) for block in blocks]
-    for draw in draws:
+    standardised = [_standardised(block, model.source.coefficients, draws) for block in blocks]
+    for place, draw in enumerate(draws):
         shift = np.zeros(len(history))
         if model.family.effects:
             shift[model.rows] = model.unmeasured_shift(draw)
         total = np.zeros(len(history))
         for block, coefficients, log_jacobian in zip(blocks, standardised, log_jacobians, strict=True):
-            log_density = _of_source_rows(block, coefficients[draw], shift)
+            log_density = _of_source_rows(block, coefficients[place], shift)
             total[block.source] += block.source_weights * (log_density + log_jacobian)
         yield total[model.rows]
 
 
-def _own_coefficients(block: Block, source: DrawSource) -> np.ndarray:
-    """Draws by coefficients. A block may have none, as when its predictor is an offset alone."""
-    parts = [source.coefficients[key][:, among] for key, _, among in block.places()]
-    return np.hstack([np.empty((len(source), 0)), *parts])
+def _blocks_with_rows(regressions: Sequence[Regression], cohort: Cohort) -> list[Block]:
+    return [block for regression in regressions for block in build_blocks(regression, cohort) if len(block.source)]
+
+
+def _standardised(block: Block, coefficients: Coefficients, draws: np.ndarray) -> np.ndarray:
+    """The block's coefficients, with a row for each of these draws."""
+    parts = [coefficients[key][draws, among] for key, _, among in block.places()]
+    return block.standardised(np.hstack(parts))
 
 
 def _of_source_rows(block: Block, coefficients: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A model's values by draw and fitted row, labelled for ArviZ.
+"""Values by draw and fitted row, or by draw and person, labelled for ArviZ.
 
 They are large: 2,000 draws of 100,000 rows take 1.6 GB. So each is computed when it is first read, as xarray does with
 the variables of a file, and only for the draws that were selected.
@@ -57,9 +57,13 @@ class RowLabels:
 
     def on_demand(self, by_draw: ByDraw, shape: tuple[int, int], dtype: type) -> xr.Variable:
         """``shape`` is that of the chains and draws."""
-        array = _OnDemand(self.variable, by_draw, (*shape, len(self.coords[self.dimension])), np.dtype(dtype))
-        cached = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
-        return xr.Variable(("chain", "draw", self.dimension), cached)
+        return on_demand(self.variable, self.dimension, by_draw, (*shape, len(self.coords[self.dimension])), dtype)
+
+
+def on_demand(name: str, dimension: str, by_draw: ByDraw, shape: tuple[int, int, int], dtype: type) -> xr.Variable:
+    """An array by chain, draw and one more dimension. It keeps its values once they have been read."""
+    lazy = indexing.LazilyIndexedArray(_OnDemand(name, by_draw, shape, np.dtype(dtype)))
+    return xr.Variable(("chain", "draw", dimension), indexing.MemoryCachedArray(lazy))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,7 @@ class _OnDemand(BackendArray):
         if count > limits.ARVIZ_VALUES:
             step = 2 * count // limits.ARVIZ_VALUES
             raise StudyError(
-                f"'{self.name}' has {count:,} values by draw and row, and the limit is {limits.ARVIZ_VALUES:,}. "
+                f"'{self.name}' has {count:,} values, and the limit is {limits.ARVIZ_VALUES:,}. "
                 f"Keep fewer draws, as in idata.sel(draw=slice(None, None, {step}))."
             )
         values = np.empty(wanted.shape + rows.shape, self.dtype)
