@@ -1,5 +1,7 @@
 """What a PyMC or ArviZ user does with a study's model."""
 
+import platform
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -36,6 +38,8 @@ def fit(pair):
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_each_sampler_reaches_the_fused_samplers_posterior(pair, sampler, monkeypatch):
+    if sampler == "numpyro" and (platform.system(), platform.machine()) == ("Darwin", "x86_64"):
+        pytest.skip("JAX has no wheels for Intel Macs")
     monkeypatch.setattr(sampling, "_TUNE", 100)
     study = pair[0].replace(
         models=[{"formula": "death ~ baseline(a) + baseline(x)", "family": "event"}], regimes=[], reference="natural"
