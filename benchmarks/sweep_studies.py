@@ -119,6 +119,11 @@ def _horseshoe(job: Job) -> None:
     job.death["prior"] = "horseshoe(5)"
 
 
+def _smooth(job: Job) -> None:
+    job.drug["formula"] = "drug ~ s(pressure) + lag(drug) + s(age)"
+    job.death["formula"] = "death ~ drug + s(pressure) + s(age) + smoker + year"
+
+
 def _flexible(job: Job) -> None:
     job.death["formula"] = "death ~ flexible(drug, pressure, age, smoker, year)"
 
@@ -210,7 +215,7 @@ FEATURES: dict[str, Callable[[Job], None]] = {
     "clinic_intercepts": lambda job: job.add_terms("(1 | clinic)"),
     "own_level": _own_level,
     "history": lambda job: job.add_terms("lag(cumsum(drug)) + cummean(pressure) + lag(pressure, 3)"),
-    "smooth": lambda job: job.add_terms("s(age)"),
+    "smooth": _smooth,
     "horseshoe": _horseshoe,
     "flexible": _flexible,
     "causes": _causes,

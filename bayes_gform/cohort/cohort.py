@@ -1,5 +1,6 @@
 """The person-period table that everything downstream works from."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -90,7 +91,7 @@ class Cohort:
         """One for each person."""
         return self._by_person(SAMPLING_WEIGHT)
 
-    @property
+    @functools.cached_property
     def clusters(self) -> np.ndarray | None:
         """Each person's cluster, numbered from 0."""
         codes = self._by_person(CLUSTER)
