@@ -9,11 +9,9 @@ from bayes_gform.families.in_pymc import Observed, Stock, Tensor
 from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.partial import PartlyCounted, by_person_time
 from bayes_gform.families.regression import Regression
-from bayes_gform.formulas.nodes import Node, apply, var, where
+from bayes_gform.formulas.nodes import Node, apply, var
 from bayes_gform.runtime.links import log_expit
 from bayes_gform.study.model import Model
-
-_LARGE_MEAN = 1e5
 
 
 def _of_counts(function: Callable[[np.ndarray], np.ndarray], counts: np.ndarray) -> np.ndarray:
@@ -88,11 +86,8 @@ class Poisson(Family):
         return apply("exp", self.checked(self.log_mean)) * self.model_rows.length
 
     def count(self, mean: Node) -> Node:
-        """A Poisson draw. Its cost grows with the mean, so past ``_LARGE_MEAN`` a normal one stands in."""
-        rounded = apply("floor", mean + apply("sqrt", mean) * self.noise("normal") + 0.5)
-        drawn = where(mean < _LARGE_MEAN, self.noise("poisson", apply("min", mean, _LARGE_MEAN)), rounded)
         message = f"In the model for '{self.name}', the counts run away. Write a lag of a count as log(1 + lag(x))"
-        return Node("checked", (drawn, mean, self.model_rows.applies), message)
+        return Node("checked", (self.noise("poisson", mean), mean, self.model_rows.applies), message)
 
 
 class NegativeBinomial(Poisson):

@@ -17,16 +17,23 @@ from bayes_gform.runtime.errors import SimulationError
 from bayes_gform.runtime.normal_tail import truncated_quantile
 from bayes_gform.runtime.workers import generator
 
+# SciPy's Poisson quantile fails for means some way beyond this.
+_HUGE_MEAN = 1e9
+
 
 def _quantile_functions() -> Mapping[str, Callable[..., Any]]:
     """Each kind of noise is a function of one uniform number, so regimes that share that number stay close."""
     from scipy import special, stats
 
+    def poisson(uniform: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        nearly_normal = np.floor(mean + np.sqrt(mean) * special.ndtri(uniform) + 0.5)
+        return np.where(mean < _HUGE_MEAN, stats.poisson.ppf(uniform, np.minimum(mean, _HUGE_MEAN)), nearly_normal)
+
     return {
         "uniform": lambda uniform: uniform,
         "normal": special.ndtri,
         "gamma": lambda uniform, shape: special.gammaincinv(shape, uniform),
-        "poisson": stats.poisson.ppf,
+        "poisson": poisson,
         "truncated_normal": truncated_quantile,
     }
 
