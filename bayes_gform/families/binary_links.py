@@ -13,7 +13,7 @@ from bayes_gform.families.in_pymc import Observed, Stock, Tensor
 from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.normal import LOG_ROOT_TWO_PI
 from bayes_gform.formulas.nodes import Node, apply, const, where
-from bayes_gform.runtime.normal_tail import MILLS_SCALE, mills_series
+from bayes_gform.runtime.normal_tail import MILLS_SCALE, log_cdf, mills_series
 
 
 class LinkedBernoulli(Likelihood):
@@ -66,10 +66,8 @@ class Probit(LinkedBernoulli):
         return pm.logcdf(standard, eta) - pm.logcdf(standard, -eta)
 
     def of_outcome(self, eta: np.ndarray, is_one: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import log_ndtr
-
         sign = np.where(is_one, 1.0, -1.0)
-        value = log_ndtr(sign * eta)
+        value = log_cdf(sign * eta)
         return value, sign * np.exp(-0.5 * eta * eta - LOG_ROOT_TWO_PI - value)
 
     def probability(self, eta: Node) -> Node:

@@ -12,20 +12,19 @@ from bayes_gform.families.likelihood import Likelihood
 from bayes_gform.families.normal import LOG_ROOT_TWO_PI, Gaussian
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import Node, apply
+from bayes_gform.runtime.normal_tail import log_cdf
 from bayes_gform.study.model import Model
 
 
 def _log_mass(margins: list[np.ndarray]) -> np.ndarray | float:
     """log Phi(a) within one bound, and log(Phi(a) - Phi(-b)) within two, for the margins a <= b."""
-    from scipy.special import log_ndtr
-
     if not margins:
         return 0.0
     if len(margins) == 1:
-        return log_ndtr(margins[0])
+        return log_cdf(margins[0])
     # The lower tail keeps its precision where the upper one rounds to 1.
-    near = log_ndtr(np.minimum(*margins))
-    far = log_ndtr(-np.maximum(*margins))
+    near = log_cdf(np.minimum(*margins))
+    far = log_cdf(-np.maximum(*margins))
     return near + np.log(-np.expm1(far - near))
 
 

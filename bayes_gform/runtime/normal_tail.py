@@ -1,4 +1,4 @@
-"""The standard normal's upper tail Q(x) = P(Z > x): its inverse in NumPy, and polynomials for compiled code.
+"""The standard normal's upper tail Q(x) = P(Z > x): its log and inverse in NumPy, and polynomials for compiled code.
 
 The polynomials are fitted to SciPy's values, and have their constant term first.
 """
@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 
 MILLS_SCALE = 4.0
 DEGREE = 20
+_SMALLEST_TAIL = 1e-300
 
 
 def _scaled_tail(x: np.ndarray) -> np.ndarray:
@@ -37,6 +38,16 @@ def quantile_series() -> tuple[float, ...]:
     t = np.sqrt(x * x + excess)
     rest = excess * t / (t + x) - np.log(t)
     return tuple(chebyshev.cheb2poly(chebyshev.chebfit(2 / np.sqrt(t) - 1, rest, DEGREE)).tolist())
+
+
+def log_cdf(x: np.ndarray) -> np.ndarray:
+    """log Q(-x). It is ``scipy.special.log_ndtr``, which takes twice as long, and so is kept for where Q underflows."""
+    from scipy.special import log_ndtr, ndtr
+
+    tail = ndtr(-np.abs(x))
+    if tail.min(initial=1) < _SMALLEST_TAIL:
+        return log_ndtr(x)
+    return np.where(x < 0, np.log(tail), np.log1p(-tail))
 
 
 def truncated_quantile(share: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

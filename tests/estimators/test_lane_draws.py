@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayes_gform.estimators.g_formula.compiler import lane_draws
 from bayes_gform.estimators.g_formula.compiler.instructions import LANES, Op
-from bayes_gform.runtime.normal_tail import truncated_quantile
+from bayes_gform.runtime.normal_tail import log_cdf, truncated_quantile
 from tests.estimators.test_machine_code import computed
 
 KEYS = np.arange(1, 200 * LANES + 1, dtype=np.uint64).reshape(-1, LANES)
@@ -40,6 +40,12 @@ def test_a_truncated_normal_is_the_quantile_of_its_uniform_number(shares):
     np.testing.assert_allclose(truncated_quantile(shares, low, high), expected, rtol=0, atol=1e-9)
     mirrored = drawn(Op.TRUNCATED_NORMAL, low, high, mirror=2**64 - 1)
     np.testing.assert_allclose(mirrored, truncated_quantile(1 - shares, low, high), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("furthest", [30, 300])
+def test_the_quick_log_of_the_normal_distribution_function_keeps_both_tails(furthest):
+    x = np.linspace(-furthest, 30, 121)
+    np.testing.assert_allclose(log_cdf(x), stats.norm.logcdf(x), rtol=1e-12)
 
 
 def test_a_count_is_the_poisson_quantile_of_its_uniform_number(shares):
