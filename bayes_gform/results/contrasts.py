@@ -1,5 +1,6 @@
 """The table of contrasts: between regimes, between groups, and within a mediation."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from bayes_gform.runtime.errors import StudyError, suggest
 Pair = tuple[str, str]
 """A regime, and the one that it is set against."""
 
+_VALUES_AT_ONCE = 200_000
 _KEYS = ["contrast", "measure", "variable", "regime", "reference", "group", "time"]
 _LAST_COLUMNS = ("e_value", "e_value_limit", "note")
 
@@ -137,25 +139,34 @@ def _hazard_ratios(record: Record, pairs: Sequence[Pair]) -> list[pd.DataFrame]:
 
 
 def _between_groups(record: Record, axes: Axes, contrast: str, layers: Layers, regimes: Axis) -> list[pd.DataFrame]:
-    """Each group against the later ones of its split. They are taken one at a time, since the pairs may be many."""
+    """Each group against the later ones of its split. The pairs may be thousands, so only a few are held at a time."""
     splits = record.simulation.group_splits
     labels = axes.group["group"]
-    pair_labels = []
-    parts = []
-    for first in range(1, len(splits)):
-        later = [second for second in range(first + 1, len(splits)) if splits[second] == splits[first]]
-        if later:
-            pair_labels += [f"{labels[first]} vs {labels[second]}" for second in later]
-            parts.append(_group_differences(layers, first, later).columns())
-    if not parts:
+    pairs = [pair for pair in itertools.combinations(range(1, len(splits)), 2) if splits[pair[0]] == splits[pair[1]]]
+    if not pairs:
         return []
+    # With the groups first and the draws last, a pair's differences are made and sorted within the processor's cache.
+    by_group = layers.map(lambda values: np.ascontiguousarray(values.swapaxes(0, 3).swapaxes(3, 4)))
+    values_a_pair = sum(values[0].size for values in by_group.arrays.values())
+    at_once = 1 + _VALUES_AT_ONCE // max(values_a_pair, 1)
+    batches = (pairs[start : start + at_once] for start in range(0, len(pairs), at_once))
+    parts = [_group_differences(by_group, batch).columns() for batch in batches]
     columns = {name: np.concatenate([part[name] for part in parts], axis=2) for name in parts[0]}
+    pair_labels = [f"{labels[first]} vs {labels[second]}" for first, second in pairs]
     table = tidy(columns, [axes.quantity, regimes, {"group": pair_labels}, axes.time])
     return [table.assign(contrast=contrast).dropna(subset="estimate")]
 
 
-def _group_differences(layers: Layers, first: int, later: list[int]) -> Layers:
-    return layers.map(lambda values: values[:, :, :, [first]] - values[:, :, :, later])
+def _group_differences(by_group: Layers, pairs: Sequence[tuple[int, int]]) -> Layers:
+    """By draw, quantity, regime, pair and time, from layers by group, quantity, regime, time and draw."""
+
+    def differences(values: np.ndarray) -> np.ndarray:
+        by_pair = np.empty((*values.shape[1:3], len(pairs), *values.shape[3:]))
+        for place, (first, second) in enumerate(pairs):
+            np.subtract(values[first], values[second], out=by_pair[:, :, place])
+        return np.moveaxis(by_pair, -1, 0)
+
+    return by_group.map(differences)
 
 
 def _mediated(record: Record, mediation: SimulatedMediation, axes: Axes) -> list[pd.DataFrame]:

@@ -109,7 +109,7 @@ def _summarised(draws: np.ndarray, level: float, sets: np.ndarray | None, is_rat
     tail = (1 - level) / 2
     by_quantity = np.ascontiguousarray(np.moveaxis(draws, 0, -1))
     median, lower, upper, least, most = _quantiles(by_quantity, [0.5, tail, 1 - tail, _WINSORISED, 1 - _WINSORISED])
-    plain = {"estimate": median, "sd": np.nanstd(by_quantity, axis=-1, ddof=1), "lower": lower, "upper": upper}
+    plain = {"estimate": median, "sd": _deviations(by_quantity), "lower": lower, "upper": upper}
     if sets is None:
         return plain
     pooled = _pooled(draws, np.clip(draws, least, most), sets, level)
@@ -122,10 +122,23 @@ def _summarised(draws: np.ndarray, level: float, sets: np.ndarray | None, is_rat
     return {name: np.where(is_pooled, pooled[name], plain[name]) for name in plain}
 
 
+def _deviations(by_quantity: np.ndarray) -> np.ndarray:
+    """Along the last axis. ``np.nanstd`` takes several times as long, so it is kept for where a draw is missing."""
+    residuals = by_quantity - by_quantity.mean(axis=-1, keepdims=True)
+    squares = np.einsum("...i,...i->...", residuals, residuals)
+    deviations = np.array(np.sqrt(squares / np.float64(by_quantity.shape[-1] - 1)))
+    is_missing = np.isnan(deviations)
+    deviations[is_missing] = np.nanstd(by_quantity[is_missing], axis=-1, ddof=1)
+    return deviations
+
+
 def _quantiles(by_quantity: np.ndarray, shares: list[float]) -> list[np.ndarray]:
     """Along the last axis. ``np.nanquantile`` takes one quantity at a time, and makes NaN of an infinite draw."""
     ordered = np.sort(by_quantity, axis=-1)
-    last = np.maximum((~np.isnan(ordered)).sum(axis=-1, keepdims=True) - 1, 0)
+    last = np.full((*ordered.shape[:-1], 1), ordered.shape[-1] - 1)
+    # Sorting puts the missing draws last.
+    has_missing = np.isnan(ordered[..., -1])
+    last[has_missing] = np.maximum((~np.isnan(ordered[has_missing])).sum(axis=-1, keepdims=True) - 1, 0)
 
     def quantile(share: float) -> np.ndarray:
         place = last * share
