@@ -11,6 +11,7 @@ import pytest
 from scipy.special import expit, logsumexp
 from scipy.stats import norm
 
+import bayes_gform as bg
 from bayes_gform.inference.points import find_point
 from bayes_gform.inference.pymc_model.joint import build_joint
 from tests.families.studies import blocks_of, estimates, fitted, problem_of, simulated, slopes_by_differences
@@ -235,6 +236,24 @@ def test_a_large_blocks_stand_in_is_close_to_it_and_says_by_how_much(prevalence,
     assert (stand_in.shortfall(draws) - errors).std() < 0.02
     slopes = slopes_by_differences(lambda x: stand_in.density(x)[0], draws[0], 1e-3)
     assert near[0][1] == pytest.approx(slopes, rel=0.01, abs=0.3)
+
+
+def test_the_stand_in_follows_a_spread_from_nothing_to_the_wall_where_people_do_not_differ():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(range(600), 8), "t": np.tile(range(8), 600), "z": rng.normal(size=4800)})
+    frame["y"] = rng.binomial(1, expit(frame["z"] - 0.5))
+    model = bg.Model(formula="y ~ z + (1 | id)", family="binary", first="modelled")
+    covariate = bg.Model(formula="z ~ 1", family="normal")
+    blocks = blocks_of(bg.Study(data={"id": "id", "time": "t"}, models=[covariate, model]), frame)
+    (block,) = (block for block in blocks if block.labels[-1].startswith("spread"))
+    point = find_point(block, "nuts")
+    stand_in = block.objective.subsample(point.coefficients, np.linalg.cholesky(point.mode.information), rng)
+    draws = point.coefficients + rng.normal(0, 0.03, (12, 3))
+    draws[:, 2] = np.log(np.geomspace(0.001, 0.35, 12))
+    errors = [block.objective.evaluate(draw)[0] - stand_in.density(draw)[0] for draw in draws]
+    assert 0 < np.ptp(errors) < 0.1
+    slopes = slopes_by_differences(lambda x: stand_in.density(x)[0], draws[-2], 1e-3)
+    assert stand_in.density(draws[-2])[1] == pytest.approx(slopes, rel=0.01, abs=0.1)
 
 
 def test_pymcs_own_sampler_runs_on_the_model(monkeypatch):

@@ -2,7 +2,8 @@
 
 Summing out a variable mostly weakens each model's slopes, so the models' plain likelihoods, stretched to the true
 curvature, have nearly the true shape. The effects and prevalences can range far more widely than those coefficients,
-so what changes with them is interpolated by polynomials.
+so what changes with them is interpolated by polynomials. Where people hardly differ, the log of their spread has a
+flat tail and then a wall, which no polynomial follows. The likelihood is then nearly quadratic in their variance.
 """
 
 import itertools
@@ -25,6 +26,8 @@ _REACH = 4.0
 _PROBES = 32
 _MOST_ERROR = 0.2
 """The standard deviation of the error in the log likelihood, beyond which the correction would be refused."""
+_SMALL_ERROR = 0.03
+_LEAST_VARIANCE = 1e-8
 _FEWER_NODES, _UNSEEN_ERROR = (3, 5, 9), 0.01
 """The correction takes fewer nodes if that changes the draws' weights by no more than this share."""
 
@@ -46,10 +49,19 @@ class WithStandIn(SummedOut):
         if self.cost < _LEAST_COST or len(centre) - self.members[-1][1].stop > _MOST_PARAMETERS:
             return None
         self.settle(centre)
+        spreads = self.histories.spreads
         with np.errstate(all="ignore"):
-            stand_in = _StandIn(self, centre, root @ root.T, rng)
-            true = self.values(probes := stand_in.probes(rng))
-            if not (true - stand_in.values(probes)).std() < _MOST_ERROR:
+            tried = []
+            for as_variances in [[], spreads] if spreads else [[]]:
+                stand_in = _StandIn(self, _Variances(as_variances), centre, root @ root.T, rng)
+                probes = stand_in.probes(rng)
+                true = self.values(probes)
+                error = np.nan_to_num((true - stand_in.values(probes)).std(), nan=np.inf)
+                tried.append((error, stand_in, probes, true))
+                if error < _SMALL_ERROR:
+                    break
+            error, stand_in, probes, true = min(tried, key=lambda attempt: attempt[0])
+            if not error < _MOST_ERROR:
                 return None
             fewer = (each for each in _FEWER_NODES if self.histories.has_normal)
             nodes = next((each for each in fewer if (true - self.values(probes, each)).std() < _UNSEEN_ERROR), NODES)
@@ -101,31 +113,70 @@ class _Shape:
         return float(value), gradient
 
 
+class _Variances:
+    """Coordinates in which the log spreads at some ``places`` are replaced by their variances, v = exp(2 log spread)."""
+
+    def __init__(self, places: list[int]) -> None:
+        self.places = places
+
+    def of(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The point, and each of its coordinates' derivative by its coefficient."""
+        point = coefficients.copy()
+        slopes = np.ones(len(point))
+        for place in self.places:
+            point[place] = np.exp(2 * coefficients[place])
+            slopes[place] = 2 * point[place]
+        return point, slopes
+
+    def possible(self, points: np.ndarray) -> np.ndarray:
+        possible = points.copy()
+        possible[..., self.places] = np.maximum(points[..., self.places], _LEAST_VARIANCE)
+        return possible
+
+    def coefficients(self, points: np.ndarray) -> np.ndarray:
+        coefficients = self.possible(points)
+        coefficients[..., self.places] = np.log(coefficients[..., self.places]) / 2
+        return coefficients
+
+
 class _StandIn:
     """In terms of z, the whitened parameters, and of the coefficients' move from the line on which they follow z."""
 
     def __init__(
-        self, exact: WithStandIn, centre: np.ndarray, information: np.ndarray, rng: np.random.Generator
+        self,
+        exact: WithStandIn,
+        variances: _Variances,
+        mode: np.ndarray,
+        information: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
+        self._variances = variances
+        centre, slopes = variances.of(mode)
+        information = information / np.outer(slopes, slopes)
         self._exact, self._centre, self._size = exact, centre, (size := exact.members[-1][1].stop)
         covariance, self._information = np.linalg.inv(information), information[:size, :size]
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance[size:, size:]))
         self._line, count = covariance[:, size:] @ self._whiten.T, len(centre) - size
-        curvature = exact.curvature(centre)[:size, :size]
+        curvature = exact.curvature(mode)[:size, :size]
         self._shape = _Shape(exact.members, centre, self._information, curvature, rng)
         self.share = self._shape.share
-        bends = [exact.curvature(centre + step)[:size, :size] - curvature for step in self._line.T]
+        bends = [
+            exact.curvature(near)[:size, :size] - curvature for near in variances.coefficients(centre + self._line.T)
+        ]
         self._bends = np.reshape(bends, (count, size, size))
         powers = [each for each in itertools.product(range(_DEGREE + 1), repeat=count) if sum(each) <= _DEGREE]
         self._powers = np.array(powers, dtype=int)
         self._lowered = np.maximum(self._powers - np.eye(count, dtype=int)[:, None], 0)
         points = np.clip(1.7 * rng.standard_normal((6 * len(powers) - 5, count)), -_REACH, _REACH)
-        found = [np.append(*exact.evaluate(centre + self._line @ z))[: size + 1] for z in points]
+        points = (variances.possible(centre + points @ self._line.T) - centre)[:, size:] @ self._whiten.T
+        on_line = variances.coefficients(centre + points @ self._line.T)
+        found = [np.append(*exact.evaluate(coefficients))[: size + 1] for coefficients in on_line]
         # The value on the line, and then the gradient there.
         self._polynomials = np.linalg.pinv((points[:, None] ** self._powers).prod(axis=2)) @ found
 
     def density(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        away, size = coefficients - self._centre, self._size
+        point, slopes = self._variances.of(coefficients)
+        away, size = point - self._centre, self._size
         z = self._whiten @ away[size:]
         if np.abs(z).max(initial=0) > _REACH:
             return self._exact.evaluate(coefficients)
@@ -138,7 +189,7 @@ class _StandIn:
         by_move += terms @ self._polynomials[:, 1:] - z @ bent
         by_z = ((z**self._lowered).prod(axis=2) * self._powers.T) @ weights - bent @ move / 2
         by_parameters = (by_z - by_move @ self._line[:size]) @ self._whiten
-        return float(value + terms @ weights - z @ bent @ move / 2), np.concatenate([by_move, by_parameters])
+        return float(value + terms @ weights - z @ bent @ move / 2), np.concatenate([by_move, by_parameters]) * slopes
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.density(each)[0] for each in points])
@@ -146,8 +197,9 @@ class _StandIn:
     def probes(self, rng: np.random.Generator) -> np.ndarray:
         """Roughly draws from the posterior, whose ridge bends away from the line."""
         z = rng.standard_normal((_PROBES, self._line.shape[1]))
+        z = (self._variances.possible(self._centre + z @ self._line.T) - self._centre)[:, self._size :] @ self._whiten.T
         pulls = (z[:, None] ** self._powers[1:]).prod(axis=2) @ self._polynomials[1:, 1:]
         pulls += rng.standard_normal((_PROBES, self._size)) @ np.linalg.cholesky(self._information).T
         points = self._centre + z @ self._line.T
         points[:, : self._size] += np.linalg.solve(self._information, pulls.T).T
-        return points
+        return self._variances.coefficients(points)

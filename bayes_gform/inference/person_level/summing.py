@@ -68,6 +68,12 @@ class Histories:
     def has_normal(self) -> bool:
         return None in self.log_odds
 
+    @property
+    def spreads(self) -> list[int]:
+        """The places of the coefficients that are the log of a standard deviation."""
+        effects = (effect for member in self.members for effect in member.effects.values())
+        return [effect.at for effect in effects if effect.is_log and effect.at is not None]
+
     @functools.cached_property
     def states(self) -> np.ndarray:
         """By variable and state. The normal variable's row is 0."""
