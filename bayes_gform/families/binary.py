@@ -5,13 +5,16 @@ import numpy as np
 from bayes_gform.families.base import Family, Setting
 from bayes_gform.families.binary_links import BINARY_LINKS, LinkedBernoulli
 from bayes_gform.families.in_pymc import Observed, Stock, Tensor
-from bayes_gform.families.likelihood import Density, Likelihood, Objective, Rows, SubsampledLikelihood
+from bayes_gform.families.likelihood import Density, Likelihood, LookedUp, Objective, Rows, SubsampledLikelihood
 from bayes_gform.families.partial import PartlyAtRisk, by_person_time
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import ONE, Node, apply, var, where
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.runtime.links import to_link
 from bayes_gform.study.model import Model
+
+# Single precision halves the memory traffic. Its rounding error grows with the weight of a merged row.
+_LARGEST_SINGLE_WEIGHT = 5000
 
 
 class Bernoulli(Likelihood):
@@ -30,7 +33,9 @@ class Bernoulli(Likelihood):
         return Stock("Bernoulli", responses[0].astype(int), {"logit_p": sum(eta[1:], eta[0])})
 
     def summed(self, rows: Rows) -> Objective:
-        return _FusedBernoulli(self, rows) if len(rows.designs) == 1 else super().summed(rows)
+        if len(rows.designs) > 1:
+            return super().summed(rows)
+        return _LookedUpBernoulli(self, rows) if rows.factored else _FusedBernoulli(self, rows)
 
 
 class _FusedBernoulli(Objective):
@@ -53,8 +58,7 @@ class _FusedBernoulli(Objective):
 
     def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
         weights = self.rows.weights
-        # Single precision halves the memory traffic. Its rounding error grows with the weight of a merged row.
-        if len(weights) < 512 or weights.max() > 5000:
+        if len(weights) < 512 or weights.max() > _LARGEST_SINGLE_WEIGHT:
             return self.evaluate
         from bayes_gform.families.kernels.whitened_rows import WhitenedRows
 
@@ -63,6 +67,23 @@ class _FusedBernoulli(Objective):
     def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
         from bayes_gform.families.kernels.whitened_rows import subsample
 
+        return subsample(self.rows, centre, root, rng)
+
+
+class _LookedUpBernoulli(LookedUp):
+    def near(self, centre: np.ndarray, root: np.ndarray) -> Density:
+        from bayes_gform.families.kernels.lookup_rows import lookup_density, suits_single_precision
+
+        (design,) = self.designs
+        if self.rows.weights.max() > _LARGEST_SINGLE_WEIGHT or not suits_single_precision(design, root):
+            return self.evaluate
+        return lookup_density(self.rows, design, centre, root)
+
+    def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
+        from bayes_gform.families.kernels.whitened_rows import least_cost, subsample
+
+        if least_cost(self.rows) > self.designs[0].cost:
+            return None
         return subsample(self.rows, centre, root, rng)
 
 

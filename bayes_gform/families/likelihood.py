@@ -48,7 +48,7 @@ class Likelihood(ABC):
         return (below - above) / (2 * step)
 
     def summed(self, rows: Rows) -> "Objective":
-        return RowByRow(self, rows)
+        return _LookedUpRowByRow(self, rows) if rows.factored else RowByRow(self, rows)
 
 
 class Objective:
@@ -118,3 +118,40 @@ class RowByRow(Objective):
     def subsample(self, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> SubsampledLikelihood | None:
         summed = functools.partial(Objective, self.likelihood)
         return subsample(self.likelihood.by_row, summed, self.rows, centre, root, rng)
+
+
+class LookedUp(Objective):
+    """For a wide design, whose levels and baseline covariates are looked up."""
+
+    def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
+        super().__init__(likelihood, rows)
+        assert rows.factored is not None
+        self.designs = rows.factored
+
+    def _predictors(self, coefficients: np.ndarray) -> np.ndarray:
+        parts = zip(self.designs, self.rows.slices, strict=True)
+        return self.rows.offsets + np.array([design.predictor(coefficients[part]) for design, part in parts])
+
+    @np.errstate(all="ignore")
+    def evaluate(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = self.rows.weights
+        values, slopes = self.likelihood.by_row(self._predictors(coefficients), self.rows.responses)
+        gradients = [design.gradient(slope * weights) for design, slope in zip(self.designs, slopes, strict=True)]
+        return float(values @ weights), np.concatenate(gradients)
+
+    @np.errstate(all="ignore")
+    def with_information(self, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        rows = self.rows
+        eta = self._predictors(coefficients)
+        information = np.zeros((len(coefficients), len(coefficients)))
+        fitted = [index for index, design in enumerate(self.designs) if design.width]
+        for place, index in enumerate(fitted):
+            curvature = self.likelihood.curvature(eta, rows.responses, index) * rows.weights
+            for other in fitted[place:]:
+                products = self.designs[index].cross_products(self.designs[other], curvature[other])
+                information[rows.slices[index], rows.slices[other]] = products
+        return *self.evaluate(coefficients), np.triu(information) + np.triu(information, 1).T
+
+
+class _LookedUpRowByRow(LookedUp, RowByRow):
+    pass
