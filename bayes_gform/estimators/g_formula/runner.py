@@ -12,6 +12,7 @@ import numpy as np
 from bayes_gform.estimators.g_formula.blocks import BlockedPopulation
 from bayes_gform.estimators.g_formula.compiler.assembly import Program
 from bayes_gform.estimators.g_formula.compiler.instructions import BINS, LANES, Op
+from bayes_gform.estimators.g_formula.summands import Summands
 from bayes_gform.learners.learned import Prediction
 from bayes_gform.learners.training import Trained
 from bayes_gform.runtime.errors import SimulationError
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
 # A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
-_BLOCKS_IN_STEP = 128
+_BLOCKS_FOR_A_LEARNER = 128
+# So many repay a call of a rule in Python, and their registers still fit the processor's second cache.
+_BLOCKS_FOR_A_RULE = 32
 # Writing the code holds the interpreter, so two threads would take twice as long over it as one.
 _WRITING_CODE = threading.Lock()
 
@@ -49,6 +52,7 @@ class Runner:
         self.brief, self.bins = brief, BINS
         self.program, self.population, self.times, self.time_name = program, population, times, time_name
         self.inputs = population.values(program.inputs)
+        self.summands = Summands.of(program, population)
         self._counts = {kind: program.count(kind) for kind in ("sum", "mean", "histogram", "record")}
         self._blocks_a_call = int(_WORK_A_CALL / (LANES * len(times) * (program.cost + 1))) + 1
         self._compiled: list[tuple[Code, object]] = []
@@ -61,7 +65,9 @@ class Runner:
         """The same program, for a ``part`` of the people."""
         runner = copy.copy(self)
         runner.population, runner._compiled = part, self._compiled
+        assert part.taken is not None
         runner.inputs = np.ascontiguousarray(self.inputs[:, part.taken])
+        runner.summands = self.summands.take(part.taken)
         return runner
 
     def with_bins(self, bins: int) -> "Runner":
@@ -113,23 +119,24 @@ class Runner:
         # A rule in Python is given every lane, so the spare ones must hold real values too.
         step = LANES if program.callbacks else LANES_A_TURN
         has_learner = any(isinstance(callback, Prediction) for callback, _ in program.callbacks.values())
-        size, together = (1, min(_BLOCKS_IN_STEP, len(blocks))) if has_learner else (self._blocks_a_call, 1)
+        if program.callbacks:
+            parts = _in_step(blocks, _BLOCKS_FOR_A_LEARNER if has_learner else _BLOCKS_FOR_A_RULE)
+            work = self._workspace(max((part.stop - part.start for part in parts), default=0))
+        else:
+            parts = [slice(start, start + self._blocks_a_call) for start in range(0, len(blocks), self._blocks_a_call)]
+            work = self._workspace(1)
         # Mirrored paths cancel much of each other's noise. Those that the user is given must be independent.
         how = population.groups_of_cell, paths, not self._counts["record"], step
         tallies, below, thresholds = by_block or (np.zeros((0,) * rank) for rank in (3, 5, 4))
         calls = [
             (
-                machine.People(self.inputs, population.order, blocks[part], *how),
+                machine.People(self.inputs, self.summands.arrays, population.order, blocks[part], *how),
                 machine.ByBlock(tallies[part], below[part], thresholds),
             )
-            for part in (slice(start, start + size) for start in range(0, len(blocks), size))
+            for part in parts
         ]
-        # Blocks go in step, so that they pause together, only if they start in the same interval.
-        by_entry = [list(same) for _, same in itertools.groupby(calls, lambda call: call[0].blocks[0, -1])]
-        batches = [same[start : start + together] for same in by_entry for start in range(0, len(same), together)]
-        registers, workspaces = self._workspaces(together)
         for draw in draws:
-            totals = self._totals(draw, paths, batches, registers, workspaces)
+            totals = self._totals(draw, paths, calls, work)
             if totals.failures.any():
                 step, check = np.argwhere(totals.failures)[0]
                 raise SimulationError(
@@ -138,14 +145,7 @@ class Runner:
                 )
             yield totals
 
-    def _totals(
-        self,
-        draw: Draw,
-        paths: int,
-        batches: list[list[tuple["People", "ByBlock"]]],
-        registers: np.ndarray,
-        spaces: list["Workspace"],
-    ) -> "Totals":
+    def _totals(self, draw: Draw, paths: int, calls: list[tuple["People", "ByBlock"]], work: "Workspace") -> "Totals":
         from bayes_gform.estimators.g_formula.compiler import machine
 
         code, population, counts = self._code(), self.population, self._counts
@@ -158,33 +158,29 @@ class Runner:
             np.zeros((counts["record"], population.size * paths, steps)),
         )
         arguments = self._term_weights(draw), draw.weights, np.uint64(draw.key), totals
-        for calls in batches:
-            in_step = list(zip(calls, spaces, strict=False))
-            for _, work in in_step:
-                work.position[:], work.tallied[0] = 0, np.inf
+        for people, by_block in calls:
+            work.position[:] = 0
+            work.tallied[:, 0] = np.inf
             while True:
                 stop_if_cancelled()
-                # Every block runs the same instructions, so all pause at the same one.
-                (status,) = {machine.run(code, people, *arguments, own, work) for (people, own), work in in_step}
+                status = machine.run(code, people, *arguments, by_block, work)
                 if status == machine.FINISHED:
                     break
-                _, target, place, *_ = code.instructions[status]
-                self._call_back(place, target, registers[: len(in_step)], draw)
+                target, place = code.instructions[status, 1:3].tolist()
+                self._call_back(place, target, work.registers[: len(people.blocks)], draw)
         return totals
 
-    def _workspaces(self, count: int) -> tuple[np.ndarray, list["Workspace"]]:
-        """The registers of so many blocks, by block, register and lane, and a workspace about each block's."""
+    def _workspace(self, spaces: int) -> "Workspace":
         from bayes_gform.estimators.g_formula.compiler.machine import Workspace
         from bayes_gform.runtime.vectormath import aligned
 
-        program, sums = self.program, self._counts["sum"] + 2 * self._counts["mean"]
-        registers = aligned((count, program.registers, LANES), np.float64)
+        program = self.program
+        registers = aligned((spaces, program.registers, LANES), np.float64)
         registers[:, list(program.constants)] = np.array(list(program.constants.values()))[:, None]
-        workspaces = []
-        for own in registers:
-            lanes, keys = np.zeros((3, LANES), np.int64), aligned((4, LANES), np.uint64)
-            workspaces.append(Workspace(own, lanes, keys, np.zeros(4, np.int64), np.zeros(1 + sums)))
-        return registers, workspaces
+        lanes = np.zeros((spaces, 3, LANES), np.int64)
+        keys = aligned((spaces, 4, LANES), np.uint64)
+        tallied = np.zeros((spaces, 1 + self._counts["sum"] + 2 * self._counts["mean"]))
+        return Workspace(registers, lanes, keys, np.zeros(3, np.int64), tallied)
 
     def _call_back(self, place: int, target: int, registers: np.ndarray, draw: Draw) -> None:
         callback, operands = self.program.callbacks[place]
@@ -203,3 +199,10 @@ class Runner:
         coefficients = np.concatenate([np.zeros(0), *(draw.coefficients[key] for key in self.program.keys)])
         add_terms(*self.program.terms, coefficients, weights.ravel())
         return weights
+
+
+def _in_step(blocks: np.ndarray, most: int) -> list[slice]:
+    """Runs of blocks with the same origin and first interval, which therefore pause together."""
+    changes = np.flatnonzero(np.diff(blocks[:, -2:], axis=0).any(axis=1)) + 1
+    runs = itertools.pairwise([0, *changes, len(blocks)])
+    return [slice(first, min(first + most, stop)) for start, stop in runs for first in range(start, stop, most)]

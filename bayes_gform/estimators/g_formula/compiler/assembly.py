@@ -31,6 +31,7 @@ class Program:
     linear terms' registers, and ``times`` holds the functions of time by the cohort's interval.
     ``terms`` is a sparse matrix, as (interval x term, coefficient, factor), from a draw's coefficients to the weights
     of the linear terms. The coefficients are those of ``keys``, end to end. ``slots`` numbers the tallies of each kind.
+    Each of the ``person_sums`` has its first linear term, and the graphs whose values it and the next ones multiply.
     """
 
     regime: str
@@ -44,6 +45,7 @@ class Program:
     registers: int
     constants: Mapping[int, float]
     inputs: tuple[Node, ...]
+    person_sums: tuple[tuple[int, tuple[Node, ...]], ...]
     keys: tuple[str, ...]
     terms: tuple[np.ndarray, np.ndarray, np.ndarray]
     slots: Mapping[Tally, int]
@@ -92,6 +94,7 @@ class _Assembler:
         self.constants: dict[int, float] = {}
         self.numbers: dict[str, dict[object, int]] = defaultdict(dict)
         self.atoms: list[int] = []
+        self.person_sums: list[tuple[int, tuple[Node, ...]]] = []
         self.compared: set[Node] = set()
         self.offsets: dict[str, int] = {}
         self.terms: list[tuple[np.ndarray, int, int, np.ndarray]] = []
@@ -199,6 +202,8 @@ class _Assembler:
             self.callbacks[len(self.instructions)], operands = (node.value, operands), []
         elif node.op == "linear":
             operands = [operands[0], *self._linear_terms(node, used_in)]
+        elif node.op == "person_sum":
+            operands = [self._person_sum(node, used_in)]
         elif node.op in ("input", "timed"):
             operands = [self._number(node.op, node.value)]
         elif node.op in _RANDOM:
@@ -209,17 +214,29 @@ class _Assembler:
 
     def _linear_terms(self, node: Node, used_in: np.ndarray) -> tuple[int, int]:
         key, uses = node.value
-        offset = self.offsets.setdefault(key, sum(self.widths[each] for each in self.offsets))
         start = len(self.atoms)
         self.atoms.append(0)
         for atom, its_uses in zip(node.args[1:], uses, strict=True):
             if atom is not ONE:
                 self.atoms.append(self.register[atom])
-            for column, weight in its_uses:
-                factors = self._by_interval(weight)[used_in]
-                term = start if atom is ONE else len(self.atoms) - 1
-                self.terms.append((used_in[factors != 0], term, offset + column, factors[factors != 0]))
+            self._weigh(start if atom is ONE else len(self.atoms) - 1, key, its_uses, used_in)
         return start, len(self.atoms) - start
+
+    def _person_sum(self, node: Node, used_in: np.ndarray) -> int:
+        key, summands = node.value
+        self.person_sums.append((len(self.atoms), tuple(graph for graph, _ in summands)))
+        for _, its_uses in summands:
+            # These terms read no register.
+            self.atoms.append(0)
+            self._weigh(len(self.atoms) - 1, key, its_uses, used_in)
+        return len(self.person_sums) - 1
+
+    def _weigh(self, term: int, key: str, uses: Sequence[tuple[int, Node]], used_in: np.ndarray) -> None:
+        """A term's weight is the sum of some of a predictor's coefficients, each times a function of time."""
+        offset = self.offsets.setdefault(key, sum(self.widths[each] for each in self.offsets))
+        for column, weight in uses:
+            factors = self._by_interval(weight)[used_in]
+            self.terms.append((used_in[factors != 0], term, offset + column, factors[factors != 0]))
 
     def _finish(self, sections: list[int], kept: np.ndarray) -> Program:
         lowering, steps = self.lowering, self.lowering.steps
@@ -252,6 +269,7 @@ class _Assembler:
             self.registers,
             self.constants,
             tuple(self.numbers["input"]),  # type: ignore[arg-type]
+            tuple(self.person_sums),
             tuple(self.offsets),
             (places, columns, factors.astype(float)),
             self.slots,

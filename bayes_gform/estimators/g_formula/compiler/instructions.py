@@ -52,6 +52,7 @@ class Op(IntEnum):
     LOG = auto()
     ROUND_OFF = auto()
     INPUT = auto()
+    PERSON_SUM = auto()
     WEIGHT = auto()
     LATTICE = auto()
     GAMMA = auto()

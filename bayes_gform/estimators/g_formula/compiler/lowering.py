@@ -48,6 +48,7 @@ from bayes_gform.runtime.errors import SimulationError, StudyError
 _DATA_OPS = {*ELEMENTWISE, "recursion", "itself", "const", "var", "step", "first", "by_step"}
 _MOST_EXPANDED = 64
 _LEAST_SHARED = 3
+_LEAST_IN_A_PERSON_SUM = 16
 
 Expansion = dict[Node, Node]
 """A sum of atoms, each with a weight that depends on time alone."""
@@ -271,18 +272,39 @@ class Lowering:
 
 
 def _summed(key: str, uses: dict[Node, list[tuple[int, Node]]]) -> Node:
-    """A factor that many atoms share, as a stratum's do, multiplies their sum once."""
-    shared = Counter(atom.args[0] for atom in uses if atom.op == "mul" and not is_static(atom))
+    """A factor that many atoms share, as a stratum's do, multiplies their sum once.
+
+    Many of a person's own values are summed from a sparse matrix, in which a level is one entry.
+    """
+    factored = _shared_factor_first([atom for atom in uses if atom.op == "mul"])
+    shared = Counter(factor for atom, (factor, _) in factored.items() if not is_static(atom))
     products = []
     for factor in (factor for factor, count in shared.items() if count >= _LEAST_SHARED):
-        members = [atom for atom in uses if atom.op == "mul" and atom.args[0] is factor]
-        products.append(factor * _summed(key, {atom.args[1]: uses.pop(atom) for atom in members}))
+        cofactors: dict[Node, list[tuple[int, Node]]] = defaultdict(list)
+        for atom, (first, second) in factored.items():
+            if first is factor:
+                cofactors[second] += uses.pop(atom)
+        products.append(factor * _summed(key, cofactors))
     fixed = [atom for atom in uses if is_static(atom) and all(weight.op == "const" for _, weight in uses[atom])]
+    varying = [atom for atom in uses if atom not in fixed]
+    inputs = [atom for atom in fixed if atom.op == "input"]
     node = ZERO
-    for atoms in (fixed, [atom for atom in uses if atom not in fixed]):
+    if len(inputs) >= _LEAST_IN_A_PERSON_SUM:
+        node = Node("person_sum", value=(key, tuple((atom.value, tuple(uses[atom])) for atom in inputs)))
+        fixed = [atom for atom in fixed if atom.op != "input"]
+    for atoms in (fixed, varying):
         if atoms:
             node = Node("linear", (node, *atoms), (key, tuple(tuple(uses[atom]) for atom in atoms)))
     return sum(products, node)
+
+
+def _shared_factor_first(products: list[Node]) -> dict[Node, tuple[Node, ...]]:
+    """So a treatment comes before the sites that it is multiplied by, whichever way the formula has them."""
+    as_second = Counter(product.args[1] for product in products if product.args[0].op == "input")
+    return {
+        product: product.args[::-1] if as_second[product.args[1]] >= _LEAST_IN_A_PERSON_SUM else product.args
+        for product in products
+    }
 
 
 def _rebuilt(node: Node, args: Sequence[Node]) -> Node:
@@ -334,7 +356,7 @@ def varies_itself(node: Node) -> bool:
     """Whether a lowered node changes from one interval to the next even if its arguments do not."""
     if node.op == "linear":
         return any(weight.op != "const" for uses in node.value[1] for _, weight in uses)
-    return node.op not in (*ELEMENTWISE, "const", "input", "weight", "lattice")
+    return node.op not in (*ELEMENTWISE, "const", "input", "person_sum", "weight", "lattice")
 
 
 def is_static(node: Node) -> bool:

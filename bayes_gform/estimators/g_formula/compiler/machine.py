@@ -41,9 +41,11 @@ class People(NamedTuple):
 
     Where ``is_mirrored``, a person's paths come in pairs whose uniform and normal numbers are opposite.
     The lanes that are run are those in use, rounded up to a multiple of ``lane_step``.
+    ``summands`` is a compressed sparse matrix, by sum and person, and by linear term.
     """
 
     inputs: Array
+    summands: tuple[Array, Array, Array]
     order: Array
     blocks: Array
     groups_of_cell: Array
@@ -73,7 +75,9 @@ class ByBlock(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """``position`` is the block, interval and instruction to go on from, and the number of lanes that are run.
+    """``position`` is the interval and instruction to go on from, and the number of lanes that are run.
+
+    The other arrays have a first axis of spaces. One serves all blocks in turn, unless they pause for Python together.
 
     ``lanes`` has each one's person, path and bin. The rows of ``keys`` hold, for each lane: its pair's key, the bits
     that mirror it, its person's key, and its own.
@@ -144,6 +148,21 @@ def _load_lanes(people: People, block: int, key: np.uint64, lanes: Array, keys: 
                 place, path = place + 1, 0
 
 
+@subroutine
+def _person_sums(people: People, number: int, weights: Array, lanes: Array, out: Array) -> None:
+    """A person's terms that are not 0, times their weights. Neighbouring lanes are often one person's."""
+    starts, terms, values = people.summands
+    first_row = number * len(people.order)
+    total = 0.0
+    for i in range(LANES):
+        if i == 0 or lanes[0, i] != lanes[0, i - 1]:
+            row = first_row + lanes[0, i]
+            total = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                total += values[entry] * weights[terms[entry]]
+        out[i] = total
+
+
 @bare_kernel
 def run(
     code: Code,
@@ -155,17 +174,24 @@ def run(
     by_block: ByBlock,
     work: Workspace,
 ) -> int:
-    """Add one draw's paths to the totals. Gives how it ended, or the instruction of a Python rule to go on after."""
+    """Add one draw's paths to the totals. Gives how it ended, or the instruction of a Python rule to go on after.
+
+    Blocks that pause must begin and end in the same intervals, so that they all pause at the same place.
+    """
     instructions, sections, addresses, times, keys_now, streams, strides, kept_index = code
-    r, lanes, keys, position, tallied = work
+    position = work.position
     sums, means, histograms, failures, records = totals
     block_tallies, below, thresholds = by_block
     inputs, blocks, groups_of_cell = people.inputs, people.blocks, people.groups_of_cell
-    block, k, at = position[0], position[1], position[2]
-    while block < len(blocks):
+    first_interval, first_instruction = position[0], position[1]
+    status = FINISHED
+    for block in range(len(blocks)):
+        space = block % len(work.registers)
+        r, lanes, keys, tallied = work.registers[space], work.lanes[space], work.keys[space], work.tallied[space]
+        k, at, status = first_interval, first_instruction, FINISHED
         used, cell, origin, entry = blocks[block, 2], blocks[block, 3], blocks[block, 4], blocks[block, 5]
         groups = groups_of_cell[cell, 1 : groups_of_cell[cell, 0] + 1]
-        width = position[3] = -(-used // people.lane_step) * people.lane_step
+        width = position[2] = -(-used // people.lane_step) * people.lane_step
         if at == 0:
             _load_lanes(people, block, key, lanes, keys)
             k = entry
@@ -179,7 +205,7 @@ def run(
                 at += 1
                 if op == Op.FUSED.value:
                     rows = weights[k].ctypes.data, times[k].ctypes.data, keys_now[k].ctypes.data
-                    ends = tallied.ctypes.data, position[3:].ctypes.data
+                    ends = tallied.ctypes.data, position[2:].ctypes.data
                     _call(addresses[a], (r.ctypes.data, keys.ctypes.data, *rows, *ends))
                 elif op == Op.POW.value:
                     for i in range(width):
@@ -193,6 +219,8 @@ def run(
                 elif op == Op.INPUT.value:
                     for i in range(LANES):
                         r[d, i] = inputs[a, lanes[0, i]]
+                elif op == Op.PERSON_SUM.value:
+                    _person_sums(people, a, weights[k], lanes, r[d])
                 elif op == Op.WEIGHT.value:
                     for i in range(LANES):
                         r[d, i] = person_weights[lanes[0, i]] if i < used else 0.0
@@ -203,7 +231,7 @@ def run(
                         r[d, i] = randomness.uniform(start + np.uint64(lanes[1, i]) * strides[c])
                 elif op <= Op.TRUNCATED_NORMAL.value:
                     operands = r.ctypes.data, keys.ctypes.data, instructions[at - 1].ctypes.data
-                    _call(addresses[-1], (*operands, keys_now[k].ctypes.data, position[3:].ctypes.data))
+                    _call(addresses[-1], (*operands, keys_now[k].ctypes.data, position[2:].ctypes.data))
                 elif op == Op.HISTOGRAM.value:
                     if kept >= 0:
                         find_bins(r[a, :used], histograms.shape[3], lanes[2])
@@ -216,8 +244,10 @@ def run(
                     for i in range(used):
                         records[d, lanes[0, i] * people.paths + lanes[1, i], step] = r[a, i]
                 else:
-                    position[0], position[1], position[2] = block, k, at
-                    return at - 1
+                    position[0], position[1], status = k, at, at - 1
+                    break
+            if status != FINISHED:
+                break
             if tallied[0] < np.inf:
                 failures[step, int(tallied[0])], tallied[0] = True, np.inf
             for slot in range(block_tallies.shape[2] if len(block_tallies) else 0):
@@ -229,5 +259,4 @@ def run(
                     means[group, kept, slot, 0] += tallied[1 + sums.shape[2] + 2 * slot]
                     means[group, kept, slot, 1] += tallied[2 + sums.shape[2] + 2 * slot]
             k, at = k + 1, sections[2]
-        block, k, at = block + 1, 0, 0
-    return FINISHED
+    return status

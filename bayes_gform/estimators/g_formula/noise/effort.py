@@ -25,6 +25,7 @@ def unlike_first_set(source: DrawSource, imputed_set: int) -> np.ndarray:
     is_unlike |= _differ(population.weights[None], first_population.weights[None])
     for runner, first_runner in zip(runners, first_runners, strict=True):
         is_unlike |= _differ(runner.inputs, first_runner.inputs)
+        is_unlike |= runner.summands.differ(first_runner.summands)
     return is_unlike
 
 
