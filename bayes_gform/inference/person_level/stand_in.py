@@ -114,7 +114,7 @@ class _Shape:
 
 
 class _Variances:
-    """Coordinates in which the log spreads at some ``places`` are replaced by their variances, v = exp(2 log spread)."""
+    """Coordinates in which the log spreads s at some ``places`` are replaced by the variances, exp(2 s)."""
 
     def __init__(self, places: list[int]) -> None:
         self.places = places
