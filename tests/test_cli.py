@@ -175,7 +175,9 @@ def test_sensitivity_writes_a_plot_for_each_grid_and_removes_only_its_own_old_on
     assert "normal(1, 0.01)" in shown
 
 
-def test_grids_reach_the_report_in_either_order_and_never_that_of_other_data(command, folder):
+def test_grids_reach_the_report_in_either_order_and_never_that_of_other_data(command, folder, monkeypatch):
+    monkeypatch.setattr(figures, "pictures", lambda drawings: [])
+    monkeypatch.setattr(figures, "write_risk_png", lambda view, path: path.touch())
     grid = '[[sensitivity]]\nname = "who"\nvary = { "data.keep" = ["none", "baseline(marker) < 2"] }\n'
     (folder / "grids.toml").write_text(STUDY + grid, encoding="utf-8")
     sensitivity = f"sensitivity grids.toml {QUICK} --method map"

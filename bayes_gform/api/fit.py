@@ -512,7 +512,7 @@ class Fit:
         measured = measured_effects(self._problem, self._posterior, grid)
         study = self._problem.study
         assumptions = [assumption_at(study, path) for path in grid.vary]
-        origin = assembling.empty_grid(self._problem, self._posterior.method, assumptions)
+        origin = assembling.empty_grid(self._problem, self._record, assumptions)
         return SensitivityResult(
             table, tuple(grid.vary), origin.level, measured, _origin=origin, _python_objects=python_objects(study)
         )

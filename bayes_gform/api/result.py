@@ -180,7 +180,7 @@ class Result(ResultPlots):
         >>> list(result.coefficients())[:3]
         ['model', 'term', 'estimate']
         """
-        return tables.coefficients(self._record)
+        return self._view.coefficients.copy()
 
     def best_regimes(self) -> pd.DataFrame:
         """The probability that each regime gives the lowest value, or the highest: in its family, and among ``all``.
@@ -466,7 +466,7 @@ def with_saved_grids(result: Result, folder: Path) -> Result:
             f"{reason}. The report leaves it out. Repeat whichever of run and sensitivity is out of date."
         )
         warnings.warn(message, GformWarning, stacklevel=3)
-    return result._with_grids(belonging)
+    return result._with_grids(belonging) if belonging else result
 
 
 def saved_record(path: str | Path) -> Record:

@@ -14,7 +14,7 @@ def unknown_labels(study: StudySpec, cohort: Cohort) -> list[str]:
     known += [*(measure.name for measure in study.measures), *study.report.groups]
     known += [variable.name for variable in study.unmeasured]
     known += [*(regime.name for regime in study.regimes), *(strategy.name for strategy in study.strategies)]
-    known += [parameter for strategy in study.strategies for parameter in strategy.parameters]
+    known += [parameter for strategy in study.strategies for parameter, _ in strategy.parameters]
     known += [name for grid in study.sensitivities for name in (grid.name, *grid.vary)]
     modelled = {model.name for model in study.models}
     return [

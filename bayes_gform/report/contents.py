@@ -19,7 +19,6 @@ from bayes_gform.report.plots.selection import MOST_OUTCOMES, MOST_PANELS, Drawi
 from bayes_gform.report.tables import PageTable, frame_table, model_size, priors_table
 from bayes_gform.report.view import View
 from bayes_gform.report.wording import listed
-from bayes_gform.results import tables as tidy
 
 NATURAL_COURSE = "natural_course"
 _MOST_ROWS = 300
@@ -64,8 +63,8 @@ class Contents:
         ]
         grids = []
         for grid in self.grids:
-            points = grid.points_table()
-            grids += [replace(points, notes=[*grid.sentences(), *points.notes]), grid.tipping_table()]
+            points, *others = grid.tables()
+            grids += [replace(points, notes=[*grid.sentences(), *grid.grid.warnings, *points.notes]), *others]
         coefficients = frame_table("Coefficients, on each term's own scale", self.view.labelled(self._coefficients))
         tables = [self.protocol, *self.cohort, self.chief.table(), *self._further(), *grids, *parts, coefficients]
         return [table for table in tables if table.rows]
@@ -149,7 +148,7 @@ class Contents:
     @functools.cached_property
     def _coefficients(self) -> pd.DataFrame:
         shown = ["model", "term", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
-        return shapes.without_shapes(tidy.coefficients(self.view.record)[shown])
+        return shapes.without_shapes(self.view.coefficients[shown])
 
     def models(self) -> list[dict[str, Any]]:
         view, coefficients, models = self.view, self._coefficients, []

@@ -199,7 +199,12 @@ def write_drawing(drawing: Drawing, paths: Sequence[Path]) -> set[str]:
     It returns the characters that no font has.
     """
     ax = _axes_on(drawing.sheet)
-    canvas.add_legend(ax, _drawn(ax, drawing), loc="upper left", bbox_to_anchor=(1.01, 1))
+    legend = _drawn(ax, drawing)
+    has_colour_bar = len(ax.figure.axes) > 1
+    if has_colour_bar:
+        canvas.add_legend(ax, legend, loc="lower left", bbox_to_anchor=(0, 1))
+    else:
+        canvas.add_legend(ax, legend, loc="upper left", bbox_to_anchor=(1.01, 1))
     missing = fonts.add_fallbacks(ax.figure)
     for path in paths:
         cast(Figure, ax.figure).savefig(path, bbox_inches="tight", metadata=_NO_METADATA[path.suffix[1:]])

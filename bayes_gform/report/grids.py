@@ -116,22 +116,34 @@ class GridView:
         unit = " percentage points" * (self.outcome.is_proportion and not is_ratio)
         lowest = self.scale(fitted["estimate"].min())
         highest = self.scale(fitted["estimate"].max())
-        lines = [f"Over {counted(len(fitted), 'point')}, the estimate runs from {lowest} to {highest}{unit}."]
+        span = f"is {lowest}" if lowest == highest else f"runs from {lowest} to {highest}"
+        lines = [f"Over {counted(len(fitted), 'point')}, the estimate {span}{unit}."]
         if self.has_intervals:
             holding = int(((fitted["lower"] <= null) & (null <= fitted["upper"])).sum())
-            lines.append(
-                f"The {self.interval} holds {null} at {'all' if holding == len(fitted) else holding or 'none'} of them."
-            )
+            how_many = {0: "none", len(fitted): "all"}.get(holding, holding)
+            lines.append(f"The {self.interval} includes {null} at {how_many} of them.")
         if len(fitted) < len(self.table):
             lines.append(f"There is no estimate at {counted(len(self.table) - len(fitted), 'other point')}.")
-        for assumption, axis in zip(self.grid.assumptions, self.axes, strict=True):
-            value = main_setting(assumption, self.study)
-            if value is not None:
-                setting = exact(setting_label(assumption, value, self.labels))
-                lines.append(f"In the main analysis, the {in_sentence(axis)} is {setting}.")
+        if settings := self._main_settings():
+            lines.append(f"In the main analysis, {listed(settings)}.")
         if self.grid.method in METHODS:
             lines.append(f"Estimated by {METHODS[self.grid.method]}.")
         return lines
+
+    def _main_settings(self) -> list[str]:
+        settings = []
+        for assumption, axis in zip(self.grid.assumptions, self.axes, strict=True):
+            value = main_setting(assumption, self.study)
+            if value is not None:
+                settings.append(f"the {in_sentence(axis)} is {exact(setting_label(assumption, value, self.labels))}")
+        return settings
+
+    def warnings(self) -> list[str]:
+        """The sampler's on the fit that the points share, and a pointer to each point's own."""
+        noted = int((self.table["note"] != "").sum())
+        if not noted:
+            return list(self.grid.warnings)
+        return [*self.grid.warnings, f"See the notes under the table, on {noted} of the {len(self.table)} points."]
 
     def points_table(self) -> PageTable:
         """With the points' notes beneath it."""
@@ -167,7 +179,9 @@ class GridView:
         return PageTable(f"Tipping points: {in_sentence(self.name)}", header, rows, 1, [remark])
 
     def tables(self) -> list[PageTable]:
-        return [self.points_table(), self.tipping_table()]
+        """Only numbers can have a tipping point between them."""
+        has_numbers = any(not isinstance(value, str) for path in self.paths for value in self.table[path])
+        return [self.points_table(), self.tipping_table()] if has_numbers else [self.points_table()]
 
 
 def _rounded(value: float) -> str:

@@ -1,11 +1,19 @@
 """Fills the HTML templates. Every value is escaped, so that users' text stays text."""
 
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jinja2
 
 from bayes_gform.report.wording import printable, with_minus_signs
+
+
+def _split_figures(cells: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each one's estimate, and its interval with the brackets."""
+    for cell in cells:
+        estimate, bracket, limits = with_minus_signs(cell).partition("(")
+        yield estimate, bracket + limits
 
 
 @functools.cache
@@ -18,6 +26,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["minus"] = with_minus_signs
+    environment.filters["split_figures"] = _split_figures
     return environment
 
 

@@ -13,6 +13,7 @@ from bayes_gform.report.wording import Outcome, exact, percent
 from bayes_gform.results.parts import SimulatedMediation, SimulatedRegime
 from bayes_gform.results.record import Record
 from bayes_gform.results.summary import SOURCES, Layers, are_risks
+from bayes_gform.results.tables import coefficients
 from bayes_gform.runtime.errors import StudyError, suggest
 from bayes_gform.study.families import entry_of
 from bayes_gform.study.regime import NATURAL
@@ -70,6 +71,11 @@ class View:
         rules = [rule for regime in self.study.get("regime", []) for rule in (regime, *regime.get("rules", []))]
         names = (name for rule in rules for name in (*rule.get("set", ()), rule.get("initiate")))
         return [name for name in dict.fromkeys(names) if name is not None]
+
+    @functools.cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """A run asks twice, for its table and for its report."""
+        return coefficients(self.record)
 
     @property
     def randomised(self) -> list[str]:

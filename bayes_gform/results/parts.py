@@ -205,6 +205,8 @@ class Grid:
     level: float
     measured: Mapping[str, list[Any]] | None = None
     method: str = ""
+    warnings: tuple[str, ...] = ()
+    """The sampler's, on the fit that the points share. It need not be the fit behind the results."""
     study: Mapping[str, Any] = field(default_factory=dict)
     regimes: tuple[SimulatedRegime, ...] = ()
     checksums: Mapping[str, int] = field(default_factory=dict)

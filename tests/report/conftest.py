@@ -1,6 +1,7 @@
 import pytest
 from matplotlib.figure import Figure
 
+from bayes_gform.report import figures
 from tests.report import cohorts
 from tests.report.cohorts import CAUSE, DEATH, LOST, MARKER, SCORE, STATIC, TREATED, analysed, study, thresholds
 
@@ -19,6 +20,12 @@ LABELS = {
 @pytest.fixture
 def ax():
     return Figure().add_subplot()
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For a test of a page's words. The pictures take nearly all the time."""
+    monkeypatch.setattr(figures, "pictures", lambda drawings: [])
 
 
 @pytest.fixture(scope="session")

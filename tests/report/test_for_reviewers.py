@@ -1,7 +1,6 @@
 """What a journal's reviewer looks for: every estimate in sight with its interval, and labels that can be read."""
 
 import io
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +17,14 @@ from bayes_gform.report.design import regimes_table
 from bayes_gform.report.labels import Labels
 from bayes_gform.report.plots import dose_response, fonts, selection
 from tests.report import cohorts
-from tests.report.test_page import page_of, words
+from tests.report.test_page import page_of
 
 
 def relabelled(result, **labels):
     return bg.Result(replace(result._record, study=result._record.study | {"labels": labels}))
 
 
-def test_a_crowd_has_an_open_table_each_interval_and_a_curve_for_each_family(crowd, tmp_path, ax):
+def test_a_crowd_has_an_open_table_each_interval_and_a_curve_for_each_family(crowd, tmp_path, ax, no_pictures):
     page = page_of(crowd, tmp_path)
     opening = page[page.index('id="answer"') : page.index("<nav")]
     assert "<details" not in opening
@@ -132,7 +131,3 @@ def test_a_script_that_the_font_lacks_gets_an_installed_font_or_advice(point, tm
         as_boxes = black_pixels()
     installed.append(font_of_solid_blocks(tmp_path / "blocks.ttf", "死亡치료"))
     assert black_pixels() > as_boxes + 400
-
-
-def test_no_figure_on_the_page_is_in_scientific_notation(full, tmp_path):
-    assert not re.search(r"\de[-+]\d", words(page_of(full, tmp_path)))

@@ -1,5 +1,7 @@
 """A grid stands beside the results of its own study and data, and no others."""
 
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
@@ -7,6 +9,7 @@ import bayes_gform as bg
 from bayes_gform.report.assumption_labels import assumption_label
 from bayes_gform.report.labels import Labels
 from bayes_gform.resampling.sensitivity.assumptions import assumption_at
+from bayes_gform.runtime.findings import Finding
 from tests.report import cohorts
 from tests.report.cohorts import DEATH, LOST, MARKER, STATIC, TREATED, study, thresholds
 from tests.report.test_page import page_of, words
@@ -48,8 +51,24 @@ def test_it_is_on_the_page_in_the_export_and_in_the_saved_file(grid, tmp_path):
     assert table["Difference, points"].tolist() == pytest.approx(100 * grid.table["estimate"], abs=0.05)
 
 
-def test_a_report_says_which_of_the_studys_grids_it_lacks(fit, tmp_path):
+def test_the_warnings_of_the_grids_own_fit_stand_beside_it(fit, tmp_path, no_pictures):
+    rough = cohorts.fitted(fit.study)
+    doubt = Finding.warning("few-draws", "Take more draws.")
+    rough._record = replace(rough._record, fit_findings=(doubt,))
+    result = fit.simulate(checks=False, **QUICK).with_sensitivity(rough.sensitivity(**QUICK))
+    shown = words(page_of(result, tmp_path).partition('id="sensitivity"')[2])
+    assert "Estimated by the Laplace approximation" in shown
+    assert str(doubt) in shown
+
+
+def test_a_report_says_which_of_the_studys_grids_it_lacks(fit, tmp_path, no_pictures):
     assert "also plans 'the_lost'" in words(page_of(fit.simulate([], checks=False, **QUICK), tmp_path))
+
+
+def test_a_parameter_a_grid_and_its_path_can_have_labels(fit):
+    labels = dict.fromkeys(["x", "the_lost", *VARY, "stray"], "words")
+    notes = fit.study.replace(labels=labels).check(cohorts.cohort())["notes"]
+    assert [note.split("'")[1] for note in notes if note.startswith("[labels]")] == ["stray"]
 
 
 def other_regions():

@@ -91,6 +91,7 @@ def test_it_holds_every_check_model_prior_and_latent_assumption(full, page):
     headings = [CHECKS[name][0] for name, table in full.checks.items() if len(table)]
     assert len(headings) >= 4
     assert [heading for heading in headings if heading not in shown] == []
+    assert not re.search(r"\de[-+]\d", shown)
     assert "death ~ marker + treated" in shown
     assert f"{full._record.models[3].terms[-1].prior} marker, treated" in shown
     assert shown.count("Coefficients, on each term's own scale") == 5

@@ -2,12 +2,12 @@ import itertools
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_gform as bg
 from bayes_gform.report.paper.withholding import Rounding, is_count, withheld_grid
 from bayes_gform.results import tables
+from bayes_gform.results.parts import Grid
 from bayes_gform.runtime.findings import Finding
 from tests.report import cohorts
 from tests.report.test_page import page_of, words
@@ -82,9 +82,10 @@ def test_the_page_gives_no_count_away_in_a_sentence(rare, tmp_path):
 
 
 def test_a_grid_over_the_data_gives_no_count_away():
-    table = pd.DataFrame({"people": [203, 201, np.nan], "note": ["", "It drops 2 events.", "No fit."]}, index=[0, 1, 0])
-    shown = withheld_grid(table, 5, "month")
-    assert shown.fillna("").to_numpy().tolist() == [[205, ""], [200, "It drops # events."], ["", "No fit."]]
+    columns = {"people": [203, 201, None, 3], "note": ["", "It drops 2 events.", "No fit.", ""]}
+    shown = withheld_grid(Grid(columns=columns, assumptions=(), level=0.95), 5)
+    assert shown.columns == {"people": [205, 200, None, "<8"], "note": ["", "It drops # events.", "No fit.", ""]}
+    assert withheld_grid(shown, 5) == shown
 
 
 def test_the_estimates_and_the_saved_file_stay_exact(rare, tmp_path):

@@ -50,9 +50,12 @@ from bayes_gform.results.parts import (
 )
 from bayes_gform.results.record import Record
 from bayes_gform.runtime.errors import DataError, OutputError
+from bayes_gform.runtime.findings import standing
 from bayes_gform.study.regime import Strategy
 from bayes_gform.study.spec import StudySpec
 from bayes_gform.version import __version__
+
+_SAMPLER_CODES = ("laplace-approximation", "not-converged", "few-draws", "divergences")
 
 
 def fit_record(problem: Problem, posterior: Posterior) -> Record:
@@ -266,14 +269,16 @@ def _regimes(strategies: Sequence[Strategy]) -> tuple[SimulatedRegime, ...]:
     )
 
 
-def empty_grid(problem: Problem, method: str, assumptions: Sequence[Assumption]) -> Grid:
-    """All that describes a sensitivity grid of this problem, besides its tables."""
+def empty_grid(problem: Problem, record: Record, assumptions: Sequence[Assumption]) -> Grid:
+    """All that describes a sensitivity grid of this problem, besides its tables. ``record`` is the fit's."""
     study = problem.study
+    findings = standing(record.fit_findings, study.checks.accept)
     return Grid(
         columns={},
         assumptions=tuple(assumptions),
         level=study.report.level,
-        method=method,
+        method=record.fit.method,
+        warnings=tuple(str(finding) for finding in findings if finding.code in _SAMPLER_CODES),
         study=_saved_study(study, as_written(study)),
         regimes=_regimes(study.strategies),
         checksums=column_checksums(problem, Population.to_estimate_for(study, problem.cohort)),

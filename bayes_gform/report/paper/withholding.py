@@ -110,7 +110,7 @@ def withheld_grid(grid: Grid, under: int) -> Grid:
         # A grid that was saved under the study's own rule has its smallest counts as text already.
         columns[name] = [count if isinstance(count, str) else rounding(count) for count in columns[name]]
     columns["note"] = [_masked(note, time_name) for note in columns["note"]]
-    return replace(grid, columns=columns)
+    return replace(grid, columns=columns, warnings=tuple(_masked(text, time_name) for text in grid.warnings))
 
 
 def _is_measured(model: FittedModel) -> bool:

@@ -105,7 +105,8 @@ def scaled(row: Mapping[str, Any], factor: float) -> dict[str, np.ndarray]:
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    width, height = ax.bbox.size / ax.figure.dpi
+    width = ax.bbox.width / ax.figure.dpi
+    height = ax.bbox.height / ax.figure.dpi
     ax.set_xlabel(fitted(x, min(max(int(13 * width), 24), 48), lines=3), **LITERAL)
     ax.set_ylabel(fitted(y, min(max(int(14 * height), 20), 34), lines=3), **LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
