@@ -243,3 +243,5 @@ class Description:
     clusters: int | None
     diagram: Mapping[str, Mapping[str, list[str]]]
     """For each model, the variables that it reads "now", "earlier" and at "baseline"."""
+    is_at_first_trial: bool = False
+    """Whether the baseline table describes people as their first trial starts, and not as they enter the cohort."""

@@ -71,14 +71,20 @@ def _baseline(view: View, description: Description) -> PageTable:
             rest.append(["missing", *(number(cell["missing"]) for cell in cells)])
         indented += range(len(rows) + 1, len(rows) + 1 + len(rest))
         rows += [first, *rest]
-    notes = ["Values are those of each person's first interval. Percentages are of the known values."]
+    title = "The cohort at baseline"
+    interval = "each person's first interval"
+    if description.is_at_first_trial:
+        title = "People at the start of their first trial"
+        interval = "the interval in which each person first entered a trial"
+    notes = [f"Values are those of {interval}. Percentages are of the known values."]
     if description.treatment is not None and len(sizes) == 1:
-        notes.append(f"In their first interval, people do not differ in {view.labels(description.treatment)}.")
+        notes.append(f"In that interval, people do not differ in {view.labels(description.treatment)}.")
     if description.is_weighted:
         notes.append("Counts are of people in the data. Percentages, means and quartiles are weighted.")
     if description.was_imputed_elsewhere:
         notes.append("The values are those of the first imputed set, which does not show which were missing.")
-    title = "The cohort at baseline" + ", by first treatment" * (len(sizes) > 1)
+    if len(sizes) > 1:
+        title += ", by first treatment"
     header = ["Characteristic", *(_arm(view, description, arm) for arm in sizes)]
     return PageTable(title, header, rows, notes=[" ".join(notes)], indented=indented)
 
