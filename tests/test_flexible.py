@@ -8,7 +8,6 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_gform as bg
-from bayes_gform.api.fitting import checkpoint_file
 from bayes_gform.api.preparing import prepare
 from bayes_gform.formulas import flexible
 from bayes_gform.formulas.grammar import MOST_FLEXIBLE_ARGUMENTS, parse_formula, parse_terms
@@ -119,13 +118,30 @@ def test_a_shape_that_predicts_the_treatment_is_shrunk_less_and_so_confounds_les
     assert abs(biases[1]) < biases[0] / 2
 
 
-def test_a_run_does_not_resume_from_the_fit_for_another_treatment(tmp_path):
+def test_a_resumed_run_gives_the_draws_of_a_fresh_one_whatever_its_regimes_were(tmp_path):
     frame, _ = bent(200)
-    study = one_model("flexible(A, crp, year)")
-    renamed = study.replace(regimes=[ARMS[0], {"name": "all", "set": {"A": 1}}])
+    study = one_model("flexible(A, crp)")
     without = study.replace(regimes=[], reference="natural")
-    files = [checkpoint_file(tmp_path, prepare(asked, frame, 0), Sampling()) for asked in (study, renamed, without)]
-    assert files[0] == files[1] != files[2]
+    edited = study.replace(regimes=[ARMS[0], {"name": "some", "set": {"A": "crp > 3"}}])
+    options = {"method": "laplace", "draws": 20, "seed": 1, **QUIET}
+    for earlier in (without, study):
+        earlier.fit(frame, checkpoints=tmp_path, **options)
+    resumed = edited.fit(frame, checkpoints=tmp_path, **options).coefficients()
+    assert len(list(tmp_path.iterdir())) == 2
+    pd.testing.assert_frame_equal(resumed, edited.fit(frame, **options).coefficients())
+
+
+def test_a_saved_fit_keeps_its_prior_where_only_a_python_rule_named_the_treatment(tmp_path):
+    frame, _ = bent(300)
+    regime = bg.Regime(name="some", rules=[{"set": {"A": lambda crp: crp > 3}}])
+    study = one_model("flexible(A, crp, year)").replace(regimes=[regime], reference="natural")
+    fit = study.fit(frame, method="map", **QUIET)
+    fit.save(tmp_path / "fit.nc")
+    with pytest.warns(bg.GformWarning, match="python-regimes"):
+        loaded = bg.load_fit(tmp_path / "fit.nc", frame)
+    pd.testing.assert_frame_equal(loaded.covariance("Y"), fit.covariance("Y"))
+    others = {"regimes": ARMS, "reference": "never", "simulations": 600, "checks": False, **QUIET}
+    assert effect(loaded.simulate(**others))["estimate"] == effect(fit.simulate(**others))["estimate"]
 
 
 @pytest.mark.parametrize("rule", ["crp > 3", "year == 1990", "log(crp) ** 2"])

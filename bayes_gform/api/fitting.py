@@ -18,13 +18,13 @@ from bayes_gform.inference.sampler_warnings import sampler_warnings
 from bayes_gform.inference.samplers import Sampling
 from bayes_gform.inference.sandwich.units import Units
 from bayes_gform.inference.sandwich.widened import narrow_draws_warnings
-from bayes_gform.inference.treatment_regressions import treatment_names
 from bayes_gform.resampling.checkpoints import Checkpoints
 from bayes_gform.results.record import Record
 from bayes_gform.results.storage import read_record, write_record
 from bayes_gform.runtime.errors import DataError, OutputError
 from bayes_gform.runtime.findings import Finding
 from bayes_gform.runtime.workers import Workers
+from bayes_gform.study.kinds import treatments_of
 from bayes_gform.study.regime import NATURAL
 
 Fitted = tuple[Posterior, Record]
@@ -71,7 +71,7 @@ def checkpoint_file(folder: str | Path | None, problem: Problem, sampling: Sampl
     without_questions = problem.study.as_stated.replace(**_NO_QUESTIONS)
     # The prior of flexible() depends on which variables the regimes set.
     is_flexible = any(model.parsed.flexible for model in problem.study.models)
-    treatments = sorted(treatment_names(problem.study)) if is_flexible else []
+    treatments = sorted(treatments_of(problem.study)) if is_flexible else []
     checkpoints = Checkpoints(Path(folder), problem, sampling, *treatments, study=without_questions)
     if checkpoints.folder is None:
         return None

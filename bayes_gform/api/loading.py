@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from bayes_gform.api import fitting
 from bayes_gform.api.fit import Fit
@@ -43,8 +43,10 @@ def load_fit(path: str | Path, data: DataSource = None) -> Fit:
     if asked != record.study:
         message = "The regimes that were Python functions are not in the file. Give them again to simulate them."
         warn([Finding.warning("python-regimes", message)])
-    # Imputation uses every column that a study mentions, so the data are prepared as they were for the fit.
-    fitted = _without_python_rules(dict(record.fit.study))
+    # Imputation uses every column that a study mentions, and flexible() the variables that its regimes set. So the
+    # data are prepared as they were for the fit.
+    fitted = dict(record.fit.study)
+    fitted["regime"] = [_with_stand_ins(regime) for regime in fitted.get("regime", [])]
     if data is None:
         found = find_data(record, Path(path))
         if "file" not in fitted["data"]:
@@ -92,6 +94,21 @@ def _rebuilt(record: Record, fitted: dict[str, Any], asked: dict[str, Any], data
     # Another population's table is read when it is simulated, so that a fit opens without it.
     Estimands.checked(replace(problem, study=questions.replace(population=None)))
     return replace(problem, study=questions.remembering(choices))
+
+
+def _with_stand_ins(rule: dict[str, Any]) -> dict[str, Any]:
+    """A saved regime, or one of its rules, that still sets the variables that its Python functions did."""
+    keys = dict(rule)
+    if "rules" in rule:
+        keys["rules"] = [_with_stand_ins(further) for further in rule["rules"]]
+    if "set" in rule:
+        lost = [name for name, written in rule["set"].items() if written.startswith(FROM_PYTHON)]
+        keys["set"] = rule["set"] | dict.fromkeys(lost, _lost_function)
+    return keys
+
+
+def _lost_function() -> NoReturn:
+    raise StudyError("The rule was a Python function, which no file can hold. Give it again.")
 
 
 def _without_python_rules(keys: dict[str, Any]) -> dict[str, Any]:

@@ -17,13 +17,10 @@ from bayes_gform.formulas.terms import INTERCEPT, Column, Term
 from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.mode import find_mode
 from bayes_gform.priors.predictor import Predictor
+from bayes_gform.study.kinds import treatments_of
 from bayes_gform.study.spec import StudySpec
 
 _MOST_TREATMENT_COLUMNS = 3
-
-
-def treatment_names(study: StudySpec) -> set[str]:
-    return {name for strategy in study.strategies for name in strategy.targets}
 
 
 def with_treatment_slopes(setting: Setting, study: StudySpec) -> tuple[Term, ...]:
@@ -45,7 +42,7 @@ def with_treatment_slopes(setting: Setting, study: StudySpec) -> tuple[Term, ...
 
 def treatment_regressions(setting: Setting, study: StudySpec) -> list[tuple[Regression, set[str]]]:
     """Each of the model's terms in a treatment, regressed on its other terms, with that treatment's name."""
-    treatments = treatment_names(study)
+    treatments = treatments_of(study)
     lines = [term for term in setting.terms if term.kind == "plain"]
     columns = [column for term in lines for column in term.columns if _reads_only(column, treatments)]
     regressions = []
