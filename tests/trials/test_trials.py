@@ -207,6 +207,14 @@ def test_a_sample_of_very_many_trials_stands_for_them_all(monkeypatch):
     assert_allclose(curve(result, "death", "never", "rare"), exact_risks(rows.query("x > 2.3"), [0] * 3).mean(axis=0))
 
 
+def test_the_baseline_table_describes_people_as_their_first_trial_starts():
+    table = simulate(emulation().with_posterior(EXACT, FRAME)).cohort().set_index(["variable", "treatment"])
+    first = starts_of(FRAME).groupby("id").head(1)
+    for arm, people in {"all": first, "1": first[first["a"] == 1]}.items():
+        assert table.loc[("x", arm), "people"] == len(people)
+        assert table.loc[("x", arm), "mean"] == pytest.approx(people["x"].mean())
+
+
 def test_people_trials_and_distinct_events_are_counted_apart():
     rows = starts_of(FRAME)
     deaths = rows.merge(FRAME.query("death == 1")[["id", "t"]], on="id", suffixes=("", "_death"))

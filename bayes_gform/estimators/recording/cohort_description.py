@@ -27,7 +27,8 @@ def _described(record: Record, simulator: Simulator) -> Record:
     problem = simulator.problem
     study, cohort = problem.study, problem.cohort
     treatment = next(iter(baseline.treatments(study)), None)
-    arms = baseline.arms(problem.given[0], treatment)
+    rows = baseline.rows_at_time_zero(cohort, simulator.population)
+    arms = baseline.arms(problem.given[0], rows, treatment)
     weights = baseline.person_weights(study, cohort)
     description = Description(
         treatment=treatment,
@@ -35,12 +36,13 @@ def _described(record: Record, simulator: Simulator) -> Record:
         was_imputed_elsewhere=len(problem.given) > 1,
         clusters=None if cohort.clusters is None else int(cohort.clusters.max()) + 1,
         diagram=diagram.parents(problem),
+        is_at_first_trial=simulator.population.has_trials,
     )
-    # The treatment at the cohort's baseline says nothing of that in a trial.
-    followed = baseline.arms(cohort, None) if simulator.population.has_trials else arms
+    # The whole cohort's follow-up is not that of any trial's arm.
+    followed = baseline.arms(cohort, cohort.history.baseline_rows, None) if simulator.population.has_trials else arms
     tables = {
         "flow": _flow(simulator),
-        "cohort": baseline.baseline_table(problem, arms, weights),
+        "cohort": baseline.baseline_table(problem, rows, arms, weights),
         "follow_up": follow_up.rates(simulator, np.diff(interval_limits(study, cohort)), followed, weights),
         "at_risk": follow_up.at_risk(simulator),
     }

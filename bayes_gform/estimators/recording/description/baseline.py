@@ -1,4 +1,4 @@
-"""The baseline table: each covariate in each person's first interval, overall and by their first treatment."""
+"""The baseline table: each covariate at each person's time zero, overall and by their treatment then."""
 
 import ast
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gform.cohort.cohort import Cohort
-from bayes_gform.cohort.population import EVERYONE
+from bayes_gform.cohort.population import EVERYONE, Population
 from bayes_gform.cohort.required_columns import analysed, through_derived
 from bayes_gform.formulas.grammar import SITE
 from bayes_gform.formulas.value import Value
@@ -42,8 +42,12 @@ def person_weights(study: StudySpec, cohort: Cohort) -> np.ndarray | None:
     return np.prod(weights, axis=0) if weights else None
 
 
-def _first_values(cohort: Cohort, name: str) -> np.ndarray:
-    return cohort.history.columns[name][cohort.history.baseline_rows]
+def rows_at_time_zero(cohort: Cohort, population: Population) -> np.ndarray:
+    """Each person's baseline. With trials, the start of the first, of those who have one."""
+    if not population.has_trials:
+        return cohort.history.baseline_rows
+    _, first_trials = np.unique(population.person, return_index=True)
+    return population.rows[first_trials]
 
 
 def _levels(value: Value, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -62,12 +66,13 @@ def _merged(levels: dict[str, np.ndarray], most: int) -> dict[str, np.ndarray]:
     return levels | {f"({len(rare)} others)": others}
 
 
-def arms(cohort: Cohort, treatment: str | None) -> Arms:
+def arms(cohort: Cohort, rows: np.ndarray, treatment: str | None) -> Arms:
     """Only the first interval's treatment may split the people: those who start later had to survive until then."""
-    everyone = {EVERYONE: np.ones(cohort.people, dtype=bool)}
+    everyone = {EVERYONE: np.ones(len(rows), dtype=bool)}
     if treatment is None:
         return everyone
-    value, values = cohort.scope.lookup(treatment), _first_values(cohort, treatment)
+    value = cohort.scope.lookup(treatment)
+    values = cohort.history.columns[treatment][rows]
     known = values[~np.isnan(values)]
     if value.is_text or len(np.unique(known)) <= _MOST_ARMS:
         parts = _merged(_levels(value, values), _MOST_ARMS)
@@ -89,7 +94,8 @@ def _covariates(study: StudySpec, cohort: Cohort) -> list[str]:
     is_later = first is not None and first not in (model.name for model in study.models)
     for model in study.models:
         is_later |= model.name == first
-        if not model.is_time_varying or (is_later and not model.starts_observed):
+        is_known_before = model.starts_observed and study.trials is None
+        if not model.is_time_varying or (is_later and not is_known_before):
             used.discard(model.name)
     return [name for name in cohort.history.columns if name in used and name != first]
 
@@ -102,12 +108,16 @@ def _categories(study: StudySpec) -> set[str]:
     return names | {tree.id for tree in trees if isinstance(tree, ast.Name)}
 
 
-def baseline_table(problem: Problem, arms: Arms, weights: np.ndarray | None) -> pd.DataFrame:
+def baseline_table(problem: Problem, rows: np.ndarray, arms: Arms, weights: np.ndarray | None) -> pd.DataFrame:
     """Counts are of people. Shares and summaries are weighted, and of the values that were known before imputing."""
     study, cohort = problem.study, problem.given[0]
-    categories, rows = _categories(study), []
+    categories = _categories(study)
+    if weights is not None:
+        weights = weights[cohort.history.person[rows]]
+    lines = []
     for name in _covariates(study, cohort):
-        value, values = cohort.scope.lookup(name), _first_values(cohort, name)
+        value = cohort.scope.lookup(name)
+        values = cohort.history.columns[name][rows]
         is_known = ~np.isnan(values)
         known = {arm: members & is_known for arm, members in arms.items()}
         if not (value.is_text or value.labels) and np.isin(values[is_known], (0, 1)).all():
@@ -119,8 +129,8 @@ def baseline_table(problem: Problem, arms: Arms, weights: np.ndarray | None) -> 
         for cell in cells:
             people = int(arms[cell["treatment"]].sum())
             missing = np.nan if len(problem.given) > 1 else people - int(known[cell["treatment"]].sum())
-            rows.append({"variable": name, "level": "", "people": people, "missing": missing, **cell})
-    return pd.DataFrame(rows, columns=COLUMNS)
+            lines.append({"variable": name, "level": "", "people": people, "missing": missing, **cell})
+    return pd.DataFrame(lines, columns=COLUMNS)
 
 
 def _shares(levels: Mapping[str, np.ndarray], known: Arms, weights: np.ndarray | None) -> Iterator[dict[str, Any]]:
