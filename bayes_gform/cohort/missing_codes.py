@@ -6,10 +6,11 @@ none if it is only compared with the time, or ends a spell.
 """
 
 import ast
+import functools
 import json
 import operator
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from bayes_gform.study.kinds import summed_by_totals, treatments_of
 from bayes_gform.study.spec import StudySpec
 
 _TESTS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_ROWS_TRIED_FIRST = 100
 
 
 def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None = None) -> tuple[Finding, ...]:
@@ -36,6 +38,7 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
     kept = slice(None) if rows is None or len(rows) == len(frame) else frame.index.get_indexer(rows)
     people = (frame[study.data.id].cat.codes.to_numpy() if study.data.id in frame else np.arange(len(frame)))[kept]
     uses = _Uses(study)
+    analysed = functools.cache(lambda column: frame[column].to_numpy()[kept])
     gathered = {name for names in table.repeated.values() for name in names}
     variables = {name: (name,) for name in frame if name not in gathered} | dict(table.repeated)
     found: dict[str, list[str]] = {}
@@ -48,8 +51,8 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
         is_category = bool(labelled) and is_labelled_category(study, name, values, labelled)
         if not uses.takes_as_number(name, is_category):
             continue
-        flags = [frame[flag].to_numpy()[kept] for flag in uses.terms_beside(name) if flag in frame]
-        if len(columns) == 1 and any(_marks_the_zeros(flag, values) for flag in flags):
+        flags = (analysed(flag) for flag in uses.terms_beside(name) if flag in frame)
+        if len(columns) == 1 and _any_marks_the_zeros(flags, values):
             values = np.where(values == 0, np.nan, values)
         holders = np.tile(people, len(columns))
         search = _among_dates if values.dtype.kind == "M" else _among_numbers
@@ -67,13 +70,23 @@ def missing_code_warnings(study: StudySpec, table: Table, rows: pd.Index | None 
     return (Finding.stop("missing-code", message),)
 
 
-def _marks_the_zeros(flag: np.ndarray, values: np.ndarray) -> bool:
+def _any_marks_the_zeros(flags: Iterable[np.ndarray], values: np.ndarray) -> bool:
     """As ``smoker`` does for cigarettes a day. Beside such a term the zeros have an intercept of their own."""
     if values.dtype.kind != "f":
         return False
-    at_zero = pd.unique(flag[values == 0])
-    elsewhere = pd.unique(flag[(values != 0) & ~np.isnan(values)])
-    return len(at_zero) == len(elsewhere) == 1 and at_zero[0] != elsewhere[0]
+    zeros = np.flatnonzero(values == 0)
+    others = np.flatnonzero((values != 0) & ~np.isnan(values))
+    if not len(zeros) or not len(others):
+        return False
+
+    def is_constant(flag: np.ndarray, rows: np.ndarray) -> bool:
+        """A few rows rule out nearly every flag, which matters among hundreds."""
+        spaced = rows[:: 1 + len(rows) // _ROWS_TRIED_FIRST]
+        return len(pd.unique(flag[spaced])) == 1 and len(pd.unique(flag[rows])) == 1
+
+    return any(
+        flag[zeros[0]] != flag[others[0]] and is_constant(flag, zeros) and is_constant(flag, others) for flag in flags
+    )
 
 
 class _Suspects(NamedTuple):
@@ -113,6 +126,7 @@ class _Uses:
     def __init__(self, study: StudySpec) -> None:
         data = study.data
         self.study = study
+        self._names_in = functools.cache(names_in)
         self.times = {
             data.time,
             *names_of(data.exit, data.entry_expression, *data.spell_expressions),
@@ -144,7 +158,7 @@ class _Uses:
     def takes_as_number(self, name: str, is_category: bool) -> bool:
         """A code is harmless where it only makes a category of its own."""
         trees = [tree for tree in self.trees if not (is_category and id(tree) in self.bare_terms)]
-        is_used = name in self.times | self.responses or any(name in names_in(tree) for tree in trees)
+        is_used = name in self.times | self.responses or any(name in self._names_in(tree) for tree in trees)
         return is_used and name != self.grid_time
 
     def terms_beside(self, name: str) -> set[str]:
@@ -155,7 +169,7 @@ class _Uses:
         for model in self.study.models:
             products = model.parsed.terms.products
             arguments = [factor.arguments.get("x") for product in products for factor in product]
-            if any(tree is not None and name in names_in(tree) for tree in arguments):
+            if any(tree is not None and name in self._names_in(tree) for tree in arguments):
                 alone = [product[0].arguments.get("x") for product in products if len(product) == 1]
                 main_effects.append({tree.id for tree in alone if isinstance(tree, ast.Name)})
         return set.intersection(*main_effects) - {name} if main_effects else set()

@@ -8,7 +8,7 @@ unmeasured variable, are not tried.
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from bayes_gform.runtime.errors import GformError
 from bayes_gform.study.model import Model
 
 _MOST_MODELS = 4
+_MOST_CURVED = 30
 _MOST_PAIRED = 10
 _MOST_COLUMNS = 12
 _MOST_CELLS = 2_000_000
@@ -163,7 +164,8 @@ def _candidates(problem: Problem, family: Family, cohort: Cohort, fitted: np.nda
 
     if problem.study.data.has_time:
         yield from (adding("a term for time", term) for term in _time_terms(family, cohort, fitted))
-    for factor in (factor for factor in lone if factor not in learned):
+    numbers = (factor for factor in lone if factor not in learned and _can_bend(factor, cohort, fitted))
+    for factor in islice(numbers, _MOST_CURVED):
         kind = "a curve in time" if names_of(_variable(factor)) == {cohort.time_name} else "a curve"
         yield from _curves(kind, factor, formula, model)
     for other in problem.study.models:
@@ -174,6 +176,14 @@ def _candidates(problem: Problem, family: Family, cohort: Cohort, fitted: np.nda
         if not learned.issuperset(pair):
             sides = [_straight_line(factor) for factor in pair]
             yield adding("an interaction", ":".join(sides))
+
+
+def _can_bend(factor: Factor, cohort: Cohort, fitted: np.ndarray) -> bool:
+    """A flag has no curve, and a model may have hundreds of flags."""
+    if _variable(factor) is None:
+        return False
+    values = cohort.history.value(cohort.scope.bind(factor.arguments["x"]).node)[fitted]
+    return bool(np.any((values > values.min()) & (values < values.max())))
 
 
 def _time_terms(family: Family, cohort: Cohort, fitted: np.ndarray) -> Iterator[str]:

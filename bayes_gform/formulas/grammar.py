@@ -208,7 +208,7 @@ def _distinct(products: list[Product]) -> list[Product]:
 
 
 def _sum(pieces: list[tuple[str, str]], depth: int) -> list[Product]:
-    products: list[Product] = []
+    by_factors: dict[frozenset[Factor], Product] = {}
     for sign, piece in pieces:
         crossed: list[Product] = []
         operands = [_interaction(part, depth) for _, part in _split(piece, "*")]
@@ -216,13 +216,17 @@ def _sum(pieces: list[tuple[str, str]], depth: int) -> list[Product]:
         for new in operands:
             crossed = _distinct([*crossed, *new, *_crossed(crossed, new)])
         if sign == "-":
-            removed = {frozenset(product) for product in crossed}
-            if not removed & {frozenset(product) for product in products}:
+            removed = {frozenset(product) for product in crossed} & set(by_factors)
+            if not removed:
                 raise StudyError(f"'- {piece}' removes a term that is not there. For a difference, write I(a - b).")
-            products = [product for product in products if frozenset(product) not in removed]
+            for factors in removed:
+                del by_factors[factors]
         else:
-            products = _distinct(products + crossed)
-    return products
+            for product in crossed:
+                by_factors.setdefault(frozenset(product), product)
+            if len(by_factors) > limits.TERMS:
+                raise _too_many_terms()
+    return list(by_factors.values())
 
 
 def _interaction(text: str, depth: int) -> list[Product]:

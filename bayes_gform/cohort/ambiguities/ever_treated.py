@@ -57,6 +57,32 @@ class Times:
     expression: str | None
 
 
+class _Candidates:
+    """Columns of times, with what each says of each person, so that a flag is compared with them all at once."""
+
+    def __init__(self, times: list[Times], followed: FollowedTimes) -> None:
+        self.times = times
+        # Those who never had it may be given their exit, or some later time, in place of a blank.
+        last_exit = np.max(followed.exits, where=np.isfinite(followed.exits), initial=-np.inf)
+        self._is_stray = np.empty((len(times), len(followed.exits)), dtype=bool)
+        self._is_inside = np.empty_like(self._is_stray)
+        for place, values in enumerate(candidate.values for candidate in times):
+            self._is_stray[place] = ~(values <= followed.exits + EDGE)
+            self._is_inside[place] = followed.is_within(values) & ~followed.is_at_exit(values) & (values < last_exit)
+
+    def mark(self, takers: np.ndarray, rest: np.ndarray, sources: Collection[str]) -> np.ndarray:
+        """In which the takers have a time by their exit, perhaps before baseline, and the rest none in follow-up."""
+        strays = np.count_nonzero(self._is_stray & takers, axis=1) / takers.sum()
+        takers_inside = np.count_nonzero(self._is_inside & takers, axis=1)
+        rest_inside = np.count_nonzero(self._is_inside & rest, axis=1)
+        for place, candidate in enumerate(self.times):
+            if candidate.column in sources and takers_inside[place]:
+                # The study may count only those who had it within some window.
+                in_window = candidate.values <= np.nanmax(candidate.values[takers])
+                rest_inside[place] = np.count_nonzero(self._is_inside[place] & rest & in_window)
+        return (strays <= _MOST_STRAYS) & (takers_inside > 0) & (rest_inside <= _MOST_UNTREATED * takers_inside)
+
+
 def ever_treated(study: StudySpec, cohort: Cohort, others: OtherColumns) -> list[Finding]:
     if not study.data.has_time or (study.missing.set_column is not None and not study.data.has_id):
         return []
@@ -72,8 +98,9 @@ def ever_treated(study: StudySpec, cohort: Cohort, others: OtherColumns) -> list
     frame = others.searched(_TIME) if any(flag.is_treatment for flag in flags) else others.table.frame
     people = by_person(study, cohort, frame)
     sources = {name for flag in flags for name in flag.sources}
-    candidates = [*_columns_of_times(people), *_first_ones(study, cohort, frame)]
-    candidates += _in_another_unit(people[[name for name in people if name in sources]], followed)
+    times = [*_columns_of_times(people), *_first_ones(study, cohort, frame)]
+    times += _in_another_unit(people[[name for name in people if name in sources]], followed)
+    candidates = _Candidates(times, followed)
     findings = []
     for flag in flags:
         found = _awaited(flag, candidates, followed)
@@ -90,12 +117,18 @@ def awaited_times(
     ``namesakes`` are the columns whose names already tie them to the levels, and which so need less evidence.
     """
     flag = _Flag("", "", "", levels, frozenset(namesakes), is_treatment=True)
-    return _awaited(flag, list(_columns_of_times(people)), followed)
+    return _awaited(flag, _Candidates(list(_columns_of_times(people)), followed), followed)
 
 
-def _awaited(flag: _Flag, candidates: list[Times], followed: FollowedTimes) -> Times | None:
-    in_turn = sorted(candidates, key=lambda times: (times.expression is None, times.column not in flag.sources))
-    return next((times for times in in_turn if _had_to_survive(flag, times, followed)), None)
+def _awaited(flag: _Flag, candidates: _Candidates, followed: FollowedTimes) -> Times | None:
+    is_known = ~np.isnan(flag.levels)
+    awaited = set()
+    for level in np.unique(flag.levels[is_known]):
+        takers = flag.levels == level
+        marking = np.flatnonzero(candidates.mark(takers, ~takers & is_known, flag.sources))
+        awaited |= {place for place in marking if _had_to_survive(flag, takers, candidates.times[place], followed)}
+    found = [candidates.times[place] for place in sorted(awaited)]
+    return min(found, key=lambda times: (times.expression is None, times.column not in flag.sources), default=None)
 
 
 def _flags(study: StudySpec, cohort: Cohort) -> Iterator[_Flag]:
@@ -180,7 +213,7 @@ def _first_ones(study: StudySpec, cohort: Cohort, frame: pd.DataFrame) -> Iterat
             yield Times(name, first.set_axis(first.index.astype(object)).reindex(cohort.ids).to_numpy(), False, None)
 
 
-def _had_to_survive(flag: _Flag, candidate: Times, followed: FollowedTimes) -> bool:
+def _had_to_survive(flag: _Flag, takers: np.ndarray, candidate: Times, followed: FollowedTimes) -> bool:
     is_direct = candidate.column in flag.sources
     if not is_direct and _END.search(loose(candidate.column)):
         return False
@@ -188,29 +221,7 @@ def _had_to_survive(flag: _Flag, candidate: Times, followed: FollowedTimes) -> b
     least_spared = np.inf
     if candidate.is_dated:
         least_spared = 1 if is_direct else CLEAR_SURVIVAL
-    for level in np.unique(flag.levels[~np.isnan(flag.levels)]):
-        takers = flag.levels == level
-        rest = ~takers & ~np.isnan(flag.levels)
-        if _marks(candidate.values, takers, rest, followed, is_direct) and _is_beyond_chance(
-            candidate.values, takers, followed, least_spared
-        ):
-            return True
-    return False
-
-
-def _marks(times: np.ndarray, takers: np.ndarray, rest: np.ndarray, followed: FollowedTimes, is_direct: bool) -> bool:
-    """Whether the takers have a time by their exit, perhaps before baseline, and the rest none within follow-up."""
-    if np.mean(~(times[takers] <= followed.exits[takers] + EDGE)) > _MOST_STRAYS:
-        return False
-    # Those who never had it may be given their exit, or some later time, in place of a blank.
-    last_exit = np.max(followed.exits, where=np.isfinite(followed.exits), initial=-np.inf)
-    is_inside = followed.is_within(times) & ~followed.is_at_exit(times) & (times < last_exit)
-    if not is_inside[takers].any():
-        return False
-    if is_direct:
-        # The study may count only those who had it within some window.
-        is_inside &= times <= np.nanmax(times[takers])
-    return bool(is_inside[rest].sum() <= _MOST_UNTREATED * is_inside[takers].sum())
+    return _is_beyond_chance(candidate.values, takers, followed, least_spared)
 
 
 def _is_beyond_chance(times: np.ndarray, takers: np.ndarray, followed: FollowedTimes, least_spared: float) -> bool:
