@@ -81,8 +81,12 @@ class FactoredDesign:
     def cross_products(self, other: "FactoredDesign", weights: np.ndarray) -> np.ndarray:
         """X diag(weights) Z', with another design Z on the same rows."""
         products = np.empty((self.width, other.width))
-        for left, right in itertools.product(self.parts, other.parts):
-            products[np.ix_(left.columns, right.columns)] = left.cross_products(right, weights)
+        for (first, left), (second, right) in itertools.product(enumerate(self.parts), enumerate(other.parts)):
+            if other is self and second < first:
+                block = products[np.ix_(right.columns, left.columns)].T
+            else:
+                block = left.cross_products(right, weights)
+            products[np.ix_(left.columns, right.columns)] = block
         return products
 
     @classmethod

@@ -77,7 +77,9 @@ class Design:
         for start in range(0, len(self.shares), step := max(_NUMBERS_AT_ONCE // len(values), 4096)):
             rows = slice(start, start + step)
             deviations = values[:, rows] - means[:, None]
-            total += (deviations * self.shares[rows]) @ deviations.T
+            deviations *= np.sqrt(self.shares[rows])
+            # NumPy does half the work for a matrix times its own transpose.
+            total += deviations @ deviations.T
         counts = varies(values) | (not self.spans_constant)
         return total * np.outer(counts, counts)
 
