@@ -113,6 +113,7 @@ def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: f
     ax = figure.add_axes((left / across, bottom / up, width / across, height / up))
     # A stated place saves a measuring of all the ticks' labels.
     ax.set_title("", y=1)
+    ax.patch.set_visible(False)
     ax.locator_params(axis="y", nbins=5)
     return ax
 

@@ -143,7 +143,7 @@ class GridView:
         noted = int((self.table["note"] != "").sum())
         if not noted:
             return list(self.grid.warnings)
-        return [*self.grid.warnings, f"See the notes under the table, on {noted} of the {len(self.table)} points."]
+        return [*self.grid.warnings, f"The table has a warning or a note on {noted} of the {len(self.table)} points."]
 
     def points_table(self) -> PageTable:
         """With the points' notes beneath it."""

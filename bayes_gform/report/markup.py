@@ -22,6 +22,8 @@ def _environment() -> jinja2.Environment:
         loader=jinja2.PackageLoader("bayes_gform.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
+        # Each template is compiled to be used once, and optimising it takes longer than it saves.
+        optimized=False,
         trim_blocks=True,
         lstrip_blocks=True,
     )

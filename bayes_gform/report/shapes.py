@@ -90,7 +90,9 @@ def shape(ax: Axes, view: View, rows: pd.DataFrame) -> Legend:
         style = canvas.series_style(place, len(lines))
         figures = canvas.scaled(line, 1)
         if first["level"]:
-            artist = canvas.points(ax, np.arange(len(line)) + canvas.dodge(place, len(lines)), figures, style)
+            x = np.arange(len(line)) + 0.5 * (place + 0.5) / len(lines) - 0.25
+            ax.vlines(x, figures["lower"], figures["upper"], color=style["color"])
+            artist = canvas.curve(ax, x, figures, style | {"linestyle": "none"}, band=False)
             canvas.label_ticks(ax.xaxis, np.arange(len(line)), line["level"].tolist(), 10)
         else:
             artist = canvas.curve(ax, line["value"].to_numpy(float), figures, style, band=len(lines) <= _MOST_BANDS)

@@ -50,12 +50,20 @@ class PageTable:
 
 def frame_table(title: str, frame: pd.DataFrame, time: str = "Time") -> PageTable:
     """Any frame, with its columns of words first, and without those that are empty."""
-    frame = frame.loc[:, (frame.notna() & (frame != "")).any()]
-    words = [name for name in frame if frame[name].dtype.kind not in "fiub" and not is_count(name)]
-    names = [*words, *(name for name in frame if name not in words)]
+    columns = {}
+    words = []
+    for name, column in frame.items():
+        values = column.tolist()
+        if all(pd.isna(value) or value == "" for value in values):
+            continue
+        columns[str(name)] = values
+        if column.dtype.kind not in "fiub" and not is_count(name):
+            words.append(str(name))
+    names = [*words, *(name for name in columns if name not in words)]
     names.sort(key=lambda name: name == "flagged")
-    rows = [[_cell(name, row[name]) for name in names] for row in frame.to_dict("records")]
-    flagged = [place for place, is_flagged in enumerate(frame.get("flagged", [])) if is_flagged]
+    cells = [[_cell(name, value) for value in columns[name]] for name in names]
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    flagged = [place for place, is_flagged in enumerate(columns.get("flagged", [])) if is_flagged]
     headings = _HEADINGS | {"time": sentence_case(time) if time.islower() else time}
     header = [headings.get(name, str(name).replace("_", " ").capitalize()) for name in names]
     return PageTable(title, header, rows, len(words), flagged=flagged)

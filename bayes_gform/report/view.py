@@ -19,6 +19,7 @@ from bayes_gform.study.families import entry_of
 from bayes_gform.study.regime import NATURAL
 
 Columns = dict[str, np.ndarray]
+_NOISE = ("noisy", "noise_base")
 CONTRASTS = ("difference", "ratio")
 
 
@@ -245,7 +246,9 @@ class View:
 
     @functools.cached_property
     def _layers(self) -> Layers:
-        return Layers.of(self.record)
+        """Without those of the Monte Carlo error, which the report does not show."""
+        layers = Layers.of(self.record)
+        return replace(layers, arrays={name: array for name, array in layers.arrays.items() if name not in _NOISE})
 
     def summary(
         self,

@@ -49,6 +49,16 @@ def _without(keys: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in keys.items() if name not in names}
 
 
+def _rules(study: Mapping[str, Any], regime: SimulatedRegime) -> list[dict[str, Any]]:
+    """The table that states it. Where ``for`` holds labels there is no family, so it is known by its parameters."""
+    tables = study.get("regime", [])
+    if regime.parameters and regime.family is None:
+        tables = [table for table in tables if table.get("for", {}).keys() == regime.parameters.keys()]
+    else:
+        tables = [table for table in tables if table["name"] == (regime.family or regime.name)]
+    return [_without(table, "for") for table in tables]
+
+
 def _analysis(study: Mapping[str, Any], regimes: Sequence[SimulatedRegime], grid: Grid) -> dict[str, Any]:
     """All of a study that the grid's contrast depends on, by section."""
     sections = _without(study, *_QUESTIONS)
@@ -59,12 +69,9 @@ def _analysis(study: Mapping[str, Any], regimes: Sequence[SimulatedRegime], grid
     mediations = [mediation for mediation in study.get("mediation", []) if mediation["name"] in compared]
     for mediation in mediations:
         compared |= {mediation["regime"], mediation.get("reference")}
-    stated = {regime["name"]: _without(regime, "for") for regime in study.get("regime", [])}
     sections["mediation"] = mediations
     sections["regime"] = {
-        regime.name: (stated.get(regime.family or regime.name), dict(regime.parameters))
-        for regime in regimes
-        if regime.name in compared
+        regime.name: (_rules(study, regime), dict(regime.parameters)) for regime in regimes if regime.name in compared
     }
     sections["measure"] = [
         measure for measure in study.get("measure", []) if measure["name"] == grid.target("variable")

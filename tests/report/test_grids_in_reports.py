@@ -92,6 +92,17 @@ def test_another_study_or_other_data_refuse_it(grid, changes, reason):
         result.with_sensitivity(grid)
 
 
+@pytest.mark.parametrize(("values", "rule"), [([0, 1], "region == 'north' or x"), (["north"], "region == x")])
+def test_a_member_of_a_family_is_known_by_its_rule(values, rule):
+    family = {"name": "in_{x}", "for": {"x": values}, "set": {"treated": rule}}
+    fit = fitted(regimes=[family], reference="natural")
+    grid = fit.sensitivity({"name": "one", "vary": {"lost.dead.probability": [0]}}, **QUICK)
+    fit.simulate([family | {"for": {"x": values[:1]}}], checks=False, **QUICK).with_sensitivity(grid)
+    other = fit.simulate([family | {"set": {"treated": f"not ({rule})"}}], checks=False, **QUICK)
+    with pytest.raises(bg.StudyError, match=r"\[regime\]"):
+        other.with_sensitivity(grid)
+
+
 def test_another_python_rule_of_the_same_name_refuses_it():
     fit = fitted(regimes=[{"name": "mine", "set": {"marker": lambda month: month * 0.1}}], reference="natural")
     grid = fit.sensitivity({"name": "one", "vary": {"lost.dead.probability": [0]}}, **QUICK)

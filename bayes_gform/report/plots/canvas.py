@@ -88,18 +88,6 @@ def curve(ax: Axes, x: np.ndarray, row: Mapping[str, np.ndarray], style: Mapping
     return line
 
 
-def points(ax: Axes, x: np.ndarray, row: Mapping[str, np.ndarray], style: Mapping[str, Any]) -> Any:
-    """A mark at each ``estimate``, on a bar from ``lower`` to ``upper``."""
-    ax.vlines(x, row["lower"], row["upper"], color=style["color"])
-    (marks,) = ax.plot(x, row["estimate"], **{"markersize": 3.5, **style, "linestyle": "none"})
-    return marks
-
-
-def dodge(index: int, count: int) -> float:
-    """How far one of several series stands from a category's tick, so that their bars do not hide one another."""
-    return 0.5 * (index + 0.5) / count - 0.25
-
-
 def scaled(row: Mapping[str, Any], factor: float) -> dict[str, np.ndarray]:
     return {name: np.asarray(row[name], dtype=float) * factor for name in ("estimate", "lower", "upper")}
 
@@ -107,7 +95,7 @@ def scaled(row: Mapping[str, Any], factor: float) -> dict[str, np.ndarray]:
 def label_axes(ax: Axes, x: str, y: str) -> None:
     width = ax.bbox.width / ax.figure.dpi
     height = ax.bbox.height / ax.figure.dpi
-    ax.set_xlabel(fitted(x, min(max(int(13 * width), 24), 48), lines=3), **LITERAL)
+    ax.set_xlabel(fitted(x, min(max(int(14 * width), 24), 48), lines=3), **LITERAL)
     ax.set_ylabel(fitted(y, min(max(int(14 * height), 20), 34), lines=3), **LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
 

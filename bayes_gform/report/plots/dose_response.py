@@ -13,7 +13,7 @@ from bayes_gform.report.labels import Labels
 from bayes_gform.report.plots import canvas
 from bayes_gform.report.plots.canvas import Legend
 from bayes_gform.report.view import View, cell, position
-from bayes_gform.report.wording import Outcome, exact, listed, sentence_case
+from bayes_gform.report.wording import Outcome, exact, listed, sentence_case, with_minus_signs
 from bayes_gform.results.parts import SimulatedRegime
 from bayes_gform.runtime.errors import StudyError
 from bayes_gform.study.priors import FROM_PYTHON
@@ -35,7 +35,7 @@ class Sweep:
     """The lines that share an axis. Each has its regimes' names, by the parameter's value."""
 
     axis: str
-    lines: dict[str, dict[Any, str]]
+    lines: dict[str, dict[float, str]]
 
     @property
     def is_curve(self) -> bool:
@@ -54,7 +54,7 @@ def sweeps(view: View, family: str | None = None, parameter: str | None = None) 
         known = dict.fromkeys(name for members in families.values() for name in members[0].parameters)
         position(parameter, list(known), "parameter")
     stated = {regime["name"]: regime for regime in view.study["regime"]}
-    by_axis: dict[str, dict[str, dict[Any, str]]] = {}
+    by_axis: dict[str, dict[str, dict[float, str]]] = {}
     for name, members in families.items():
         varied = parameter or _first_varied(members)
         if varied not in members[0].parameters:
@@ -154,23 +154,16 @@ def curves(
     if time is None:
         time = view.last_time_of(outcome)
     factor = 1 if contrast == "ratio" else outcome.factor
-    values = list(dict.fromkeys(value for regimes in sweep.lines.values() for value in regimes))
-    # Values that are labels have no order and no distance, so they stand apart, with no line between them.
-    are_labels = any(isinstance(value, str) for value in values)
-    places = {value: index if are_labels else value for index, value in enumerate(values)}
     legend = {}
     for index, (label, regimes) in enumerate(sweep.lines.items()):
-        ordered = sorted(regimes, key=places.__getitem__)
-        columns = view.summary(outcome, [regimes[value] for value in ordered], [group], [time], contrast)
+        values = sorted(regimes)
+        columns = view.summary(outcome, [regimes[value] for value in values], [group], [time], contrast)
         row = canvas.scaled(cell(columns, slice(None), 0, 0), factor)
-        x = np.array([places[value] for value in ordered], dtype=float)
         style = canvas.series_style(index, len(sweep.lines))
-        if are_labels:
-            legend[label] = canvas.points(ax, x + canvas.dodge(index, len(sweep.lines)), row, style)
-        else:
-            legend[label] = canvas.curve(ax, x, row, style, len(sweep.lines) <= canvas.MOST_BANDS)
-    if are_labels or len(values) <= _MOST_TICKS:
-        canvas.label_ticks(ax.xaxis, list(places.values()), [exact(value) for value in values], width=10)
+        legend[label] = canvas.curve(ax, np.array(values), row, style, len(sweep.lines) <= canvas.MOST_BANDS)
+    ticks = sorted({value for regimes in sweep.lines.values() for value in regimes})
+    if len(ticks) <= _MOST_TICKS:
+        ax.set_xticks(ticks, [with_minus_signs(exact(tick)) for tick in ticks])
     if contrast is None:
         natural = view.summary(outcome, [NATURAL], [group], [time])["estimate"].item() * factor
         legend[view.regime(NATURAL)] = ax.axhline(natural, color=canvas.INK, linestyle=":", linewidth=1.4)
