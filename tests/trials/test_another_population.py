@@ -85,7 +85,7 @@ def test_the_checks_of_fit_stay_with_the_cohort(tmp_path):
         columns = own.checks[name].select_dtypes(float).columns
         assert_allclose(carried.checks[name][columns], own.checks[name][columns], rtol=0.02, atol=0.004)
     carried.report(tmp_path / "report.html")
-    assert "usual care" in (tmp_path / "report.html").read_text()
+    assert "usual care" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::bayes_gform.GformWarning")

@@ -47,7 +47,7 @@ def test_a_saved_fit_gives_the_same_trials_and_the_report_counts_them_apart(fit,
     assert last["events"] == result.follow_up()["events"].iloc[0] < FRAME["death"].sum()
     assert result.at_risk()["people"].iloc[0] == len(rows)
     bg.load(tmp_path / "result.nc").report(tmp_path / "report.html")
-    assert f"{rows['id'].nunique()} people in {len(rows):,} trials" in (tmp_path / "report.html").read_text()
+    assert f"{rows['id'].nunique()} people in {len(rows):,} trials" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_imputed_values_decide_who_is_eligible_in_each_set():

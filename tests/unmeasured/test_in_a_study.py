@@ -86,7 +86,7 @@ def test_arviz_gets_every_group_and_one_likelihood_for_the_models_together(right
 def test_the_report_names_the_variable_and_shows_e_values(right, tmp_path):
     result = right[3]
     result.report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text("utf-8")
     for words in ("The unmeasured variable habit", "prevalence fixed at 0.3", "No further unmeasured", "E-values for"):
         assert words in page
     assert "habit" in [text.get_text() for text in result.plot_diagram().texts]

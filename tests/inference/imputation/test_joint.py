@@ -203,7 +203,7 @@ def test_the_report_shows_what_was_missing_and_what_was_imputed(tmp_path):
     assert recorded["median"] == pytest.approx(frame.query("t == 1")["L"].median())
     for shown in (result, result.withholding(5)):
         shown.report(tmp_path / "report.html")
-        page = (tmp_path / "report.html").read_text()
+        page = (tmp_path / "report.html").read_text("utf-8")
         assert all(words in page for words in ("Recorded and imputed L", "Missing information", "data augmentation"))
 
 
