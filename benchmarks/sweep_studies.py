@@ -183,7 +183,7 @@ def _bootstrap(job: Job, replicates: int = 200) -> None:
 
 def _bootstrap_imputed(job: Job) -> None:
     _imputed(job)
-    _bootstrap(job)
+    _bootstrap(job, replicates=20)
 
 
 def _in_python(job: Job, step: str, **fit: Any) -> None:
@@ -237,8 +237,8 @@ FEATURES: dict[str, Callable[[Job], None]] = {
     "predictive": _with(checks={"predictive": True}),
     "doubly_robust": _with(checks={"doubly_robust": True}),
     "grid_of_5": _with(sensitivity=[{"name": "prior", "vary": {"death.term_priors.drug": _PRIORS}}]),
-    "bootstrap": _bootstrap,
-    "bootstrap_imputed": _bootstrap_imputed,
+    "200_replicates": _bootstrap,
+    "20_replicates_imputed": _bootstrap_imputed,
     "sampler_pymc": lambda job: job.fit.update(sampler="pymc"),
     "to_arviz": lambda job: _in_python(job, "to_arviz"),
     "python_rule": lambda job: _in_python(job, "rule"),
