@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.blocking import DictToArrayBijection
+from pymc.initial_point import make_initial_point_fn
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from bayes_gform.families.latent.joined import fitted_with, members_of
 from bayes_gform.families.regression import Regression
@@ -29,6 +32,9 @@ from bayes_gform.runtime.workers import generator, serial_algebra
 
 _TUNE = 500
 _TARGET_ACCEPT = 0.9
+_NUDGE = 1e-4
+# The first guess at the variances weighs as much as so many draws, as in PyMC.
+_DRAWS_OF_THE_GUESS = 10
 
 
 class Trace(NamedTuple):
@@ -110,10 +116,7 @@ def _by_pymc(joint: Joint, length: int, seeds: list[int], cores: int) -> Trace:
     Where PyMC's processes are spawned, as on Windows and macOS, each runs the user's script again, which fails unless
     it has a main guard.
     """
-    with _quiet():
-        starts, step = pm.init_nuts(
-            chains=len(seeds), random_seed=seeds, initvals=joint.starts, target_accept=_TARGET_ACCEPT, model=joint.model
-        )
+    starts, step = _starts_and_step(joint, seeds)
     run_chain = functools.partial(_one_chain, joint.model, step, step.sampling_state, length)
     tasks = list(zip(starts, seeds, strict=True))
     count = min(cores, len(tasks))
@@ -121,6 +124,31 @@ def _by_pymc(joint: Joint, length: int, seeds: list[int], cores: int) -> Trace:
     chains = list(map(run_chain, tasks) if work is None else processes.on_processes(work, tasks, count))
     posterior = xr.concat([chain.posterior for chain in chains], "chain")
     return Trace(posterior, xr.concat([chain.sample_stats for chain in chains], "chain"))
+
+
+def _starts_and_step(joint: Joint, seeds: list[int]) -> tuple[list[dict[str, np.ndarray]], Any]:
+    """As PyMC's ``jitter+adapt_diag``, but on the scale of the posterior in place of a scale of 1.
+
+    A parameter such as log sigma is known to within 0.005 in 20,000 rows, and PyMC would spend its first hundred
+    iterations on steps as short as that. A variance starts at 1 / max(curvature at the mode, 1).
+    """
+    model = joint.model
+    at_mode = make_initial_point_fn(model=model, overrides=joint.starts)(seeds[0])
+    mode = DictToArrayBijection.map({variable.name: at_mode[variable.name] for variable in model.value_vars})
+    gradient = DictToArrayBijection.mapf(model.compile_dlogp(), at_mode)
+    slopes = gradient(mode)
+    curvature = np.empty(len(slopes))
+    for index in range(len(slopes)):
+        nudged = mode.data.copy()
+        nudged[index] += _NUDGE
+        curvature[index] = (slopes[index] - gradient(mode._replace(data=nudged))[index]) / _NUDGE
+    variances = 1 / np.maximum(np.nan_to_num(curvature, posinf=1), 1)
+    starts = []
+    for seed in seeds:
+        jitter = generator(seed, "start").uniform(-1, 1, len(variances)) * np.sqrt(variances)
+        starts.append(DictToArrayBijection.rmap(mode._replace(data=mode.data + jitter)))
+    potential = QuadPotentialDiagAdapt(len(variances), mode.data, variances, _DRAWS_OF_THE_GUESS)
+    return starts, pm.NUTS(model.value_vars, potential=potential, target_accept=_TARGET_ACCEPT, model=model)
 
 
 def _one_chain(model: pm.Model, step: Any, untuned: Any, length: int, task: tuple[dict[str, np.ndarray], int]) -> Trace:
