@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -89,7 +90,7 @@ def with_row_log_likelihoods(by_person: xr.Dataset, source: DrawSource) -> xr.Da
     """
     problem = source.simulator.problem
     shape = (by_person.sizes["chain"], by_person.sizes["draw"])
-    coords = {}
+    coords: dict[str, Any] = {}
     for family in problem.families:
         model = Replicates(family, source)
         labels = RowLabels.of(problem, family.name, model.rows)

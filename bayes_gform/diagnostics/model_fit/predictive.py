@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -197,10 +198,10 @@ def _groups(
 ) -> dict[str, xr.Dataset]:
     observed = {}
     replicated = {}
-    coords = {}
+    coords: dict[str, Any] = {}
     for model in models:
         labels = RowLabels.of(model.source.simulator.problem, model.family.name, model.rows)
-        values = _coded(model.family, model.observed).astype(_dtype(model.family))
+        values: np.ndarray = _coded(model.family, model.observed).astype(_dtype(model.family))
         observed[labels.variable] = (labels.dimension, values)
         replicated[labels.variable] = drawn(model, labels)
         coords |= labels.coords
