@@ -259,7 +259,7 @@ def test_the_stand_in_follows_a_spread_from_nothing_to_the_wall_where_people_do_
 def test_pymcs_own_sampler_runs_on_the_model(monkeypatch):
     """A few steps show that its trace is read rightly. The densities are compared above."""
     monkeypatch.setattr("bayes_gform.inference.pymc_model.sampling._TUNE", 3)
-    monkeypatch.setattr(pm, "sample", functools.partial(pm.sample, nuts={"max_treedepth": 2}))
+    monkeypatch.setattr(pm, "NUTS", functools.partial(pm.NUTS, max_treedepth=2, early_max_treedepth=2))
     habit = {"name": "habit", "prevalence": "beta(3, 7)", "effects": {"x": "normal(40, 9)"}}
     study, frame = study_of(LEVEL | {"formula": "x ~ (1 | id)"}, unmeasured=[habit]), confounded(20)
     fit = fitted(study, frame, "nuts", sampler="pymc", chains=1, draws=4)
