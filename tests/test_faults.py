@@ -200,7 +200,12 @@ def test_the_sensitivity_command_resumes_too(study, tmp_path, monkeypatch):
     expected = bg.Study.from_file(study).fit(method="map").sensitivity(simulations=300).table
     monkeypatch.setattr("bayes_gform.resampling.sensitivity.analysis._refit", None)
     assert main(command) == 0
-    assert {path.name for path in tmp_path.iterdir()} == {"sensitivity.csv", "tipping_points.csv", "sensitivity_1.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "sensitivity.csv",
+        "sensitivity.json",
+        "tipping_points.csv",
+        "sensitivity_1.png",
+    }
     written = pd.read_csv(tmp_path / "sensitivity.csv")
     assert list(written) == list(expected)
     assert written["estimate"].tolist() == pytest.approx(expected["estimate"].tolist())
