@@ -28,6 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--arguments", type=int, default=6, choices=range(6, 27), metavar="6..26")
+    parser.add_argument("--repeats", type=int, default=1, help="the median run is reported; the first compiles")
     given = parser.parse_args()
     confounders = ("age", "male", "income", *WEAK[: given.arguments - 6])
     people = round(given.rows / _ROWS_A_PERSON)
@@ -37,7 +38,7 @@ def main() -> None:
         folder = Path(name)
         frame.to_csv(folder / "cohort.csv", index=False)
         (folder / "study.toml").write_text(_STUDY.format(others=", ".join([*confounders, "time"])))
-        cost = measure([*COMMAND, "run", folder / "study.toml", "--out", folder / "out"])
+        cost = measure([*COMMAND, "run", folder / "study.toml", "--out", folder / "out"], repeats=given.repeats)
         blocks = bg.load(folder / "out" / "result.nc").checks["blocks"]
     print(machine(), cost.output, blocks.to_string(index=False), sep="\n")
     print(f"{len(frame):,} rows: {cost.seconds:.0f} s, {cost.cpu_seconds:.0f} CPU s, {cost.gigabytes:.2f} GB")

@@ -72,7 +72,7 @@ def main() -> None:
         points = [run_own(*brief) for _ in range(SHORT_RUNS // 2 + 1)]
         peer = run_peer(python, HIV, hiv)
         points += [run_own(*brief) for _ in range(SHORT_RUNS // 2)]
-        rows = [compared("HIV, whole posterior", run_own(HIV, hiv, out), peer, peer[0].seconds)]
+        rows = [compared("HIV, whole posterior", run_own(HIV, hiv, out, repeats=3), peer, peer[0].seconds)]
         least_size = pd.read_csv(out / "coefficients.csv")["ess_bulk"].min()
         own = sorted(points, key=lambda each: each[0].seconds)[SHORT_RUNS // 2]
         rows.append(compared("HIV, point estimate", own, peer, peer[0].seconds))

@@ -1,8 +1,6 @@
-"""Runs in pySEQTarget's own environment: both estimands, with so many replicates, and their CPU seconds as JSON."""
+"""Runs in pySEQTarget's own environment: both estimands, with so many replicates."""
 
-import json
 import sys
-import time
 
 
 def main() -> None:
@@ -12,7 +10,6 @@ def main() -> None:
     data = pl.read_csv(sys.argv[1])
     replicates = int(sys.argv[2])
     follow_up = int(sys.argv[3])
-    start = time.process_time()
     for method in ("ITT", "censoring"):
         options = SEQopts(
             km_curves=True,
@@ -38,7 +35,6 @@ def main() -> None:
             analysis.bootstrap()
         analysis.fit()
         analysis.survival()
-    print(json.dumps({"cpu_seconds": time.process_time() - start}))
 
 
 if __name__ == "__main__":

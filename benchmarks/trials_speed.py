@@ -1,8 +1,8 @@
 """Whole runs of sequential trials: beside pySEQTarget on its example data, or on a large simulated cohort."""
 
 import argparse
-import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,35 +66,38 @@ def large_cohort(people: int) -> pd.DataFrame:
     return pd.concat(months).sort_values(["id", "month"])
 
 
-def run(study: str, data: Path, folder: Path, *options: object) -> Cost:
+def run(study: str, data: Path, folder: Path, repeats: int = 1) -> Cost:
     (folder / "study.toml").write_text(study)
-    return measure([*COMMAND, "run", folder / "study.toml", "--data", data, "--out", folder / "out", *options])
+    return measure([*COMMAND, "run", folder / "study.toml", "--data", data, "--out", folder / "out"], repeats=repeats)
 
 
-def figures(work: str, cost: Cost, cpu_seconds: float | None = None) -> Row:
+def figures(work: str, cost: Cost) -> Row:
     return {
         "work": work,
-        "CPU seconds": f"{cost.cpu_seconds if cpu_seconds is None else cpu_seconds:,.1f}",
-        "seconds": f"{cost.seconds:,.1f}" if cpu_seconds is None else "",
+        "CPU seconds": f"{cost.cpu_seconds:,.1f}",
+        "seconds": f"{cost.seconds:,.1f}",
         "GB": f"{cost.gigabytes:.2f}",
     }
 
 
 def beside_peer(data: Path, python: Path, folder: Path) -> list[Row]:
     """The peer's time for all its replicates is scaled from the difference between a few and none."""
-    run(EXAMPLE_STUDY, data, folder, "--draws", 50)  # Warms the caches of compiled code.
-    ours = run(EXAMPLE_STUDY, data, folder)
+    ours = run(EXAMPLE_STUDY, data, folder, repeats=3)
     side = Path(__file__).with_name("seqtarget_side.py")
     measure([python, "-c", "import pySEQTarget"])  # Writes its bytecode.
     point = measure([python, side, data, 0, FOLLOW_UP])
     few = measure([python, side, data, PEER_REPLICATES, FOLLOW_UP])
-    working = [json.loads(cost.output.splitlines()[-1])["cpu_seconds"] for cost in (point, few)]
-    scaled = point.cpu_seconds + (working[1] - working[0]) * REPLICATES / PEER_REPLICATES
+    scale = REPLICATES / PEER_REPLICATES
+    scaled = replace(
+        few,
+        seconds=point.seconds + (few.seconds - point.seconds) * scale,
+        cpu_seconds=point.cpu_seconds + (few.cpu_seconds - point.cpu_seconds) * scale,
+    )
     return [
         figures("bayes-gform: both estimands, the whole posterior, checks and report", ours),
         figures("pySEQTarget: both estimands, no replicates", point),
         figures(f"pySEQTarget: {PEER_REPLICATES} replicates", few),
-        figures(f"pySEQTarget: {REPLICATES} replicates, scaled", few, scaled),
+        figures(f"pySEQTarget: {REPLICATES} replicates, scaled", scaled),
     ]
 
 
