@@ -118,13 +118,13 @@ class BlockedPopulation(Population):
         With ``by_person``, a block holds one start's paths. They must then divide equally among the blocks they need.
         """
         lanes = paths // -(-paths // LANES) if by_person else LANES
-        blocks = []
-        for cell, size in enumerate(np.diff(self._cell_bounds)):
-            place = self._cell_bounds[cell]
-            start = self.order[place]
-            first_lane = np.arange(0, size * paths, lanes)
-            used = np.minimum(size * paths - first_lane, lanes)
-            origin = self.origin[start]
-            columns = np.broadcast_arrays(place, first_lane, used, cell, origin, origin + self.entry[start])
-            blocks.append(np.column_stack(columns))
-        return np.concatenate(blocks).astype(np.int64)
+        paths_by_cell = np.diff(self._cell_bounds) * paths
+        blocks_by_cell = -(-paths_by_cell // lanes)
+        cell = np.repeat(np.arange(len(blocks_by_cell)), blocks_by_cell)
+        first_block = np.cumsum(blocks_by_cell) - blocks_by_cell
+        first_lane = (np.arange(len(cell)) - first_block[cell]) * lanes
+        used = np.minimum(paths_by_cell[cell] - first_lane, lanes)
+        place = self._cell_bounds[cell]
+        start = self.order[place]
+        origin = self.origin[start]
+        return np.column_stack([place, first_lane, used, cell, origin, origin + self.entry[start]]).astype(np.int64)

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Instructions for one call of the kernel: about a tenth of a second, after which Ctrl-C is heard.
 _WORK_A_CALL = 5e8
+_MOST_DRAWS_A_CALL = 16
 # A forest takes as long to start predicting as to predict a thousand rows, so it is given many blocks at once.
 _BLOCKS_FOR_A_LEARNER = 128
 # So many repay a call of a rule in Python, and their registers still fit the processor's second cache.
@@ -110,7 +111,7 @@ class Runner:
         return next(self.run_each([draw], paths, blocks, by_block)), by_block
 
     def run_each(
-        self, draws: Iterable[Draw], paths: int, blocks: np.ndarray, by_block: "ByBlock | None" = None
+        self, draws: Sequence[Draw], paths: int, blocks: np.ndarray, by_block: "ByBlock | None" = None
     ) -> Iterator["Totals"]:
         from bayes_gform.estimators.g_formula.compiler import machine
         from bayes_gform.estimators.g_formula.compiler.fusing import LANES_A_TURN
@@ -135,39 +136,48 @@ class Runner:
             )
             for part in parts
         ]
-        for draw in draws:
-            totals = self._totals(draw, paths, calls, work)
+        # A call that is too short holds the interpreter for longer than it runs, so threads would gain nothing.
+        at_once = int(np.clip(self._blocks_a_call // max(len(blocks), 1), 1, _MOST_DRAWS_A_CALL))
+        if program.callbacks or self._counts["histogram"] or self._counts["record"]:
+            at_once = 1
+        for first in range(0, len(draws), at_once):
+            totals = self._totals(draws[first : first + at_once], paths, calls, work)
             if totals.failures.any():
-                step, check = np.argwhere(totals.failures)[0]
+                _, step, check = np.argwhere(totals.failures)[0]
                 raise SimulationError(
                     f"{program.checks[check]}. This happens at {self.time_name} {self.times[step]:g}, "
                     f"under the regime '{program.regime}'."
                 )
-            yield totals
+            yield from map(machine.Totals._make, zip(*totals, strict=True))
 
-    def _totals(self, draw: Draw, paths: int, calls: list[tuple["People", "ByBlock"]], work: "Workspace") -> "Totals":
+    def _totals(
+        self, draws: Sequence[Draw], paths: int, calls: list[tuple["People", "ByBlock"]], work: "Workspace"
+    ) -> "Totals":
+        """With a first axis for the draws."""
         from bayes_gform.estimators.g_formula.compiler import machine
 
         code, population, counts = self._code(), self.population, self._counts
         groups, steps, kept = len(population.members), len(self.times), int(code.kept_index.max()) + 1
         totals = machine.Totals(
-            np.zeros((groups, steps, counts["sum"])),
-            np.zeros((groups, kept, counts["mean"], 2)),
-            np.zeros((groups, kept, counts["histogram"], self.bins, 2)),
-            np.zeros((steps, len(self.program.checks)), dtype=bool),
-            np.zeros((counts["record"], population.size * paths, steps)),
+            np.zeros((len(draws), groups, steps, counts["sum"])),
+            np.zeros((len(draws), groups, kept, counts["mean"], 2)),
+            np.zeros((len(draws), groups, kept, counts["histogram"], self.bins, 2)),
+            np.zeros((len(draws), steps, len(self.program.checks)), dtype=bool),
+            np.zeros((len(draws), counts["record"], population.size * paths, steps)),
         )
-        arguments = self._term_weights(draw), draw.weights, np.uint64(draw.key), totals
+        person_weights = np.array([draw.weights for draw in draws], dtype=float)
+        keys = np.array([draw.key for draw in draws], dtype=np.uint64)
+        stacked = machine.Draws(self._term_weights(draws), person_weights, keys)
         for people, by_block in calls:
             work.position[:] = 0
             work.tallied[:, 0] = np.inf
             while True:
                 stop_if_cancelled()
-                status = machine.run(code, people, *arguments, by_block, work)
+                status = machine.run(code, people, stacked, totals, by_block, work)
                 if status == machine.FINISHED:
                     break
                 target, place = code.instructions[status, 1:3].tolist()
-                self._call_back(place, target, work.registers[: len(people.blocks)], draw)
+                self._call_back(place, target, work.registers[: len(people.blocks)], draws[0])
         return totals
 
     def _workspace(self, spaces: int) -> "Workspace":
@@ -191,13 +201,15 @@ class Runner:
             values = callback(arrays, size)
         registers[:, target] = np.broadcast_to(values, size).reshape(-1, LANES)
 
-    def _term_weights(self, draw: Draw) -> np.ndarray:
-        """By the cohort's interval and linear term."""
+    def _term_weights(self, draws: Sequence[Draw]) -> np.ndarray:
+        """By draw, the cohort's interval and linear term."""
         from bayes_gform.estimators.g_formula.compiler.machine import add_terms
 
-        weights = np.zeros((len(self.program.times), len(self.program.atoms)))
-        coefficients = np.concatenate([np.zeros(0), *(draw.coefficients[key] for key in self.program.keys)])
-        add_terms(*self.program.terms, coefficients, weights.ravel())
+        program = self.program
+        weights = np.zeros((len(draws), len(program.times), len(program.atoms)))
+        by_model = (np.array([draw.coefficients[key] for draw in draws]) for key in program.keys)
+        coefficients = np.hstack([np.zeros((len(draws), 0)), *by_model])
+        add_terms(*program.terms, coefficients, weights.reshape(len(draws), -1))
         return weights
 
 

@@ -54,6 +54,14 @@ class People(NamedTuple):
     lane_step: int
 
 
+class Draws(NamedTuple):
+    """By draw: the linear terms' weights in each interval, the starts' weights, and the key of the random numbers."""
+
+    term_weights: Array
+    person_weights: Array
+    keys: Array
+
+
 class Totals(NamedTuple):
     sums: Array
     means: Array
@@ -109,8 +117,9 @@ def interval_keys(streams: Array, steps: int) -> Array:
 
 @bare_kernel
 def add_terms(places: Array, columns: Array, factors: Array, coefficients: Array, weights: Array) -> None:
-    for i in range(len(places)):
-        weights[places[i]] += factors[i] * coefficients[columns[i]]
+    for draw in range(len(coefficients)):
+        for i in range(len(places)):
+            weights[draw, places[i]] += factors[i] * coefficients[draw, columns[i]]
 
 
 def rare_draws() -> Any:
@@ -164,28 +173,28 @@ def _person_sums(people: People, number: int, weights: Array, lanes: Array, out:
 
 
 @bare_kernel
-def run(
-    code: Code,
-    people: People,
-    weights: Array,
-    person_weights: Array,
-    key: np.uint64,
-    totals: Totals,
-    by_block: ByBlock,
-    work: Workspace,
-) -> int:
-    """Add one draw's paths to the totals. Gives how it ended, or the instruction of a Python rule to go on after.
+def run(code: Code, people: People, draws: Draws, totals: Totals, by_block: ByBlock, work: Workspace) -> int:
+    """Add the draws' paths to the totals. Gives how it ended, or the instruction of a Python rule to go on after.
 
-    Blocks that pause must begin and end in the same intervals, so that they all pause at the same place.
+    The totals have a first axis for the draws. Blocks that pause must be of one draw, and begin and end in the same
+    intervals, so that they all pause at the same place.
     """
     instructions, sections, addresses, times, keys_now, streams, strides, kept_index = code
     position = work.position
-    sums, means, histograms, failures, records = totals
     block_tallies, below, thresholds = by_block
     inputs, blocks, groups_of_cell = people.inputs, people.blocks, people.groups_of_cell
     first_interval, first_instruction = position[0], position[1]
     status = FINISHED
-    for block in range(len(blocks)):
+    for task in range(len(draws.keys) * len(blocks)):
+        draw, block = divmod(task, len(blocks))
+        weights = draws.term_weights[draw]
+        person_weights = draws.person_weights[draw]
+        key = draws.keys[draw]
+        sums = totals.sums[draw]
+        means = totals.means[draw]
+        histograms = totals.histograms[draw]
+        failures = totals.failures[draw]
+        records = totals.records[draw]
         space = block % len(work.registers)
         r, lanes, keys, tallied = work.registers[space], work.lanes[space], work.keys[space], work.tallied[space]
         k, at, status = first_interval, first_instruction, FINISHED
