@@ -166,6 +166,18 @@ def test_screening_keeps_a_pair_that_shows_only_in_the_treatment(is_a_dose):
     assert sum(len(term.columns) for term in pairs) < MOST_PAIR_COLUMNS / 2
 
 
+def test_screening_keeps_few_of_hundreds_of_pairs_that_only_chance_favours_for_the_response():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(1000, 24))).add_prefix("z").assign(id=range(1000), t=0, A=0)
+    frame["Y"] = (rng.random(1000) < expit(frame["z2"] * frame["z3"] - 1)) * 1
+    study = one_model(f"flexible({', '.join(f'z{number}' for number in range(24))})").replace(
+        regimes=[], reference="natural"
+    )
+    pairs = [term.label for term in shapes_in(study, frame) if term.kind == "pair"]
+    assert "pair(z2, z3)" in pairs
+    assert len(pairs) <= 2
+
+
 def test_the_report_draws_the_true_shapes_in_place_of_their_coefficients(tmp_path):
     fit = one_model("flexible(A, crp, year, region)").fit(bent(4000)[0], method="laplace", draws=50, **QUIET)
     result = fit.simulate(simulations=4000, checks=False, **QUIET)

@@ -27,6 +27,7 @@ MOST_PAIR_COLUMNS = 150
 
 _SCREENING_SCALE = 0.15
 _LEAST_LOG_BAYES_FACTOR = 1.0
+_PAIRS_EXPECTED = 5
 
 Pair = tuple[Argument, Argument]
 
@@ -103,11 +104,17 @@ def _screened(
     setting: Setting,
     room: int,
 ) -> list[Pair]:
-    """The response and the treatments take turns to choose their best pair, while there is room and evidence."""
+    """The response and the treatments take turns to choose their best pair, while there is room and evidence.
+
+    A pair that only chance favours for the response fits its noise, and the learned scales take it for real. So its
+    Bayes factor must overcome prior odds of a few pairs among all. One that chance favours for a treatment does no
+    such harm, and may be a confounder.
+    """
     for_response = np.zeros(len(pairs))
     for regression in of_response:
         for_response += _log_bayes_factors(pairs, regression, _of_terms(regression, setting.terms), setting.cohort)
-    rankings = [_ranking(for_response)]
+    log_odds_against = np.log(len(pairs) / _PAIRS_EXPECTED)
+    rankings = [_ranking(for_response, max(log_odds_against, _LEAST_LOG_BAYES_FACTOR))]
     for regression, names in of_treatments:
         is_of_others = [not names & set(variables(first.node, second.node)) for first, second in pairs]
         rankings.append(_ranking(_log_bayes_factors(pairs, regression, [0], setting.cohort) * is_of_others))
@@ -119,9 +126,9 @@ def _screened(
     return [pairs[place] for place in sorted(chosen)]
 
 
-def _ranking(log_bayes_factors: np.ndarray) -> list[int]:
+def _ranking(log_bayes_factors: np.ndarray, least: float = _LEAST_LOG_BAYES_FACTOR) -> list[int]:
     best_first = np.argsort(-log_bayes_factors, kind="stable")
-    return best_first[log_bayes_factors[best_first] > _LEAST_LOG_BAYES_FACTOR].tolist()
+    return best_first[log_bayes_factors[best_first] > least].tolist()
 
 
 def _log_bayes_factors(
