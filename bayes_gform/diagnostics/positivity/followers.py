@@ -35,10 +35,8 @@ class Followers:
 
         (agreement,) = followed.evaluate(agrees, Adherence(graph).rule_graphs())
         population = followed.population
-        last_rows = np.flatnonzero(followed.is_last_row)[population.person]
-        # By start: the intervals in which it is observed, and those before its first deviation.
-        self._observed = np.maximum(np.minimum(last_rows - population.rows + 1, followed.steps - population.entry), 0)
-        self._following = self._observed.copy()
+        # By start, the intervals before its first deviation.
+        self._following = followed.lengths(followed.steps)
         for stretch in followed.stretches():
             deviating = stretch.take(np.flatnonzero(agreement(stretch) == 0))
             np.minimum.at(self._following, deviating.starts, deviating.rows - population.rows[deviating.starts])
@@ -50,7 +48,7 @@ class Followers:
         """
         population = self.followed.population
         history = self.followed.cohort.history
-        lengths = np.minimum(self._observed, steps - population.entry)
+        lengths = self.followed.lengths(steps)
         is_follower = (self._following >= lengths) & (lengths > 0)
         first_rows = population.rows[is_follower]
         opened = np.bincount(first_rows, minlength=len(history) + 1)

@@ -104,6 +104,12 @@ class FollowedRows(ABC):
         """Whether a model's turn is part of follow-up on a stretch, and not of the history before a start."""
         return True
 
+    def lengths(self, steps: int) -> np.ndarray:
+        """In how many of the first ``steps`` intervals of follow-up each start is observed."""
+        population = self.population
+        last_rows = np.flatnonzero(self.is_last_row)[population.person]
+        return np.maximum(np.minimum(last_rows - population.rows + 1, steps - population.entry), 0)
+
     def is_exit(self, stretch: Stretch) -> np.ndarray:
         """Whether a pair is its start's last."""
         return self.is_last_row[stretch.rows] | (self.interval[stretch.cells] == self.steps - 1)

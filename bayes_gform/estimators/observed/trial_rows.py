@@ -57,8 +57,7 @@ class TrialRows(FollowedRows):
     def __init__(self, population: Population, steps: int, before_start: Collection[str]) -> None:
         super().__init__(population, steps)
         self._before_start = before_start
-        last_rows = np.flatnonzero(self.is_last_row)[population.person]
-        lengths = np.minimum(last_rows - population.rows + 1, population.steps)
+        lengths = self.lengths(population.steps)
         first_trials = np.searchsorted(population.person, population.person)
 
         # With the longest first, the trials that reach an interval are the first so many.
