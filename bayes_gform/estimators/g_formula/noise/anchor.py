@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_gform.estimators.g_formula.blocks import BlockedPopulation
 from bayes_gform.estimators.g_formula.compiler.instructions import BINS, LANES
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.noise.arrays import zeros_like
@@ -155,10 +154,11 @@ class AnchorRun:
         workers = Workers(int(np.clip(affordable_jobs, min(2, workers.jobs), workers.jobs)))
 
         streams = [source.multipliers(index, _SPAN) for index in range(len(source))]
+        strata = [np.sort(np.concatenate(cells)) for cells in population.strata]
         for first_person in range(0, population.people, _SPAN):
             changes = _next_changes(streams, min(_SPAN, population.people - first_person), workers)
             span = _Span(first_person, changes)
-            chunks = list(self._chunks(population, span, chunk_size))
+            chunks = list(self._chunks(strata, population.person, span, chunk_size))
             for starts in chunks:
                 groups = np.flatnonzero(population.members[:, starts[0]])
                 weights = population.weights[starts, None]
@@ -181,11 +181,10 @@ class AnchorRun:
             histograms=np.zeros((*thresholds.shape[:-1], BINS, 2)),
         )
 
-    def _chunks(self, population: BlockedPopulation, span: _Span, size: int) -> Iterator[np.ndarray]:
+    def _chunks(self, strata: Sequence[np.ndarray], person: np.ndarray, span: _Span, size: int) -> Iterator[np.ndarray]:
         """The starts of a span's people, in order and at most ``size`` at a time, alike in stratum and effort."""
-        for cells in population.strata:
-            stratum = np.sort(np.concatenate(cells))
-            in_span = stratum[span.holds(population.person[stratum])]
+        for stratum in strata:
+            in_span = stratum[span.holds(person[stratum])]
             for effort in np.unique(self.effort[in_span]):
                 alike = in_span[self.effort[in_span] == effort]
                 for first in range(0, len(alike), size):
