@@ -70,7 +70,7 @@ class Replicates:
 
     def _inputs(self, draw: int, place: int, purpose: str, of_these_people: bool) -> dict[str, np.ndarray]:
         """A draw's coefficients, and the unmeasured variables of the replicate at this place among the chosen."""
-        inputs = {key: values[draw] for key, values in self.source.coefficients.items()}
+        inputs = self.source.coefficients_of(draw)
         if self.family.effects:
             rng = generator(self.source.seed, purpose, "unmeasured", place)
             inputs |= self._unmeasured(inputs, of_these_people, rng)
