@@ -68,6 +68,12 @@ def performance(rows: pd.DataFrame) -> Row:
     }
 
 
+def added_bias(rows: pd.DataFrame) -> Row:
+    """The same cohorts have both kinds of model, so the gap between their biases is known better than either."""
+    estimates = rows.pivot(index="cohort", columns="terms", values="estimate")
+    return {"flexible less straight lines": with_error(estimates[FLEXIBLE] - estimates[STRAIGHT])}
+
+
 def agreement(rows: pd.DataFrame) -> Row:
     """NUTS against Laplace, on the cohorts that have both."""
     both = rows.pivot(index="cohort", columns="method", values=["estimate", "sd"]).dropna()
@@ -83,8 +89,12 @@ def agreement(rows: pd.DataFrame) -> Row:
 
 
 def tables(rows: pd.DataFrame) -> str:
-    by_terms = rows[rows["method"] == "laplace"].groupby(["scenario", "terms"], sort=False)
-    sections = [[{"scenario": key[0], "terms": key[1]} | performance(group) for key, group in by_terms]]
+    by_laplace = rows[rows["method"] == "laplace"]
+    by_terms = by_laplace.groupby(["scenario", "terms"], sort=False)
+    sections = [
+        [{"scenario": key[0], "terms": key[1]} | performance(group) for key, group in by_terms],
+        [{"scenario": key} | added_bias(group) for key, group in by_laplace.groupby("scenario", sort=False)],
+    ]
     if (rows["method"] == "nuts").any():
         by_scenario = rows[rows["terms"] == FLEXIBLE].groupby("scenario", sort=False)
         sections.append([{"scenario": scenario} | agreement(group) for scenario, group in by_scenario])

@@ -42,6 +42,18 @@ def _weakly_confounded(values: Values) -> np.ndarray:
     return _straight(values) + 0.1 * sum(values[name] for name in WEAK)
 
 
+def _weakly_curved(values: Values) -> np.ndarray:
+    """Each of the ten skewed numbers has a shallow V, of mean about 0, in place of its line."""
+    curves = sum(0.25 * (np.abs(values[name]) - 0.74) for name in WEAK[::2])
+    return _straight(values) + curves + 0.1 * sum(values[name] for name in WEAK[1::2])
+
+
+def _weakly_paired(values: Values) -> np.ndarray:
+    """Twelve products among some 300, each too weak to stand out in the deaths."""
+    products = (values[f"z{number}"] * values[f"z{number + 2 + number % 3}"] for number in range(1, 13))
+    return _weakly_confounded(values) + 0.15 * sum(products)
+
+
 @dataclass(frozen=True)
 class World:
     """``sickness`` raises the log odds of treatment and of death. With ``is_skewed``, the marker is log-normal.
@@ -61,12 +73,15 @@ _CURVED_TERMS = (
     "abs(log(marker) + 0.2) + I(income / (1 + income)) + age + male + I(log(marker) * (age - 60)) "
     "+ I(log(marker) * (age - 60) * male)"
 )
+_MANY = ("age", "male", "income", *WEAK)
 SCENARIOS = {
     "curves and interactions": World(1600, _curved, -3.1, True, _CURVED_TERMS),
     "straight lines, 400 deaths": World(1600, _straight, -2.6),
     "straight lines, 50 deaths": World(400, _straight, -3.3),
     "thresholds": World(1600, _stepped, -2.8, True),
-    "20 weak confounders": World(800, _weakly_confounded, -2.3, confounders=("age", "male", "income", *WEAK)),
+    "20 weak confounders": World(800, _weakly_confounded, -2.3, confounders=_MANY),
+    "20 weak confounders, 10 curved": World(800, _weakly_curved, -2.3, confounders=_MANY),
+    "20 weak confounders, 12 pairs": World(800, _weakly_paired, -2.3, confounders=_MANY),
 }
 
 

@@ -178,6 +178,59 @@ def test_screening_keeps_few_of_hundreds_of_pairs_that_only_chance_favours_for_t
     assert len(pairs) <= 2
 
 
+def lasting(kind, people=500, seed=0):
+    """Six intervals and 14 baseline numbers. The treatment has a curve in z0 and the pair of z1 and z2, and lasts."""
+    rng = np.random.default_rng(seed)
+    baseline = pd.DataFrame(rng.normal(size=(people, 14))).add_prefix("z").assign(id=range(people))
+    pull = 0.8 * (baseline["z0"].abs() - 0.8) + 0.5 * baseline["z1"] * baseline["z2"]
+    treated = np.zeros(people)
+    intervals = []
+    for time in range(6):
+        if kind == "dose":
+            treated = 0.9 * treated + pull + rng.normal(size=people)
+        elif kind == "absorbing":
+            treated = np.maximum(treated, rng.random(people) < expit(pull - 2))
+        elif kind == "switching" or time == 0:
+            treated = (rng.random(people) < expit(pull + 4 * treated - 2 * bool(time))) * 1.0
+        intervals.append(baseline.assign(t=time, A=treated, Y=rng.normal(size=people)))
+    return pd.concat(intervals)
+
+
+def with_many_numbers(kind, treatment="A", **keys):
+    numbers = ", ".join(f"z{number}" for number in range(14))
+    study = one_model(f"flexible({treatment}, {numbers})", family="normal", first="modelled", **keys)
+    if kind == "baseline":
+        return study
+    of_treatment = {"formula": "A ~ z0", "family": "normal" if kind == "dose" else "binary"}
+    return study.replace(models=[of_treatment | {"absorbing": kind == "absorbing"}, *study.models])
+
+
+@pytest.mark.parametrize("kind", ["switching", "absorbing", "dose", "baseline"])
+def test_a_treatment_that_lasts_does_not_pass_chance_pairs_off_as_confounders(kind):
+    """Of 90 pairs that are nothing, about 3 should reach a Bayes factor of e."""
+    pairs = [term.label for term in shapes_in(with_many_numbers(kind), lasting(kind)) if term.kind == "pair"]
+    assert "pair(z1, z2)" in pairs
+    assert len(pairs) <= 8
+
+
+@pytest.mark.parametrize("kind", ["switching", "absorbing", "dose"])
+def test_many_curves_share_a_scale_but_a_confounder_keeps_its_own(kind):
+    _, block = blocks_of(with_many_numbers(kind), lasting(kind))
+    scales = block.prior.shrinkage.labels
+    assert {"spread of curve(z0)", "spread of all curves"} <= set(scales)
+    assert "local scale of curve(A)" not in scales
+    assert sum(label.startswith("local scale of curve") for label in scales) >= 9
+
+
+def test_a_last_dose_of_nothing_may_have_no_logarithm():
+    frame = lasting("dose", people=200)
+    frame["A"] = frame["A"].clip(lower=0)
+    frame["Y"] *= frame["A"] > 0
+    shapes = shapes_in(with_many_numbers("dose", "log(A)", when="A > 0", otherwise=0), frame)
+    (curve,) = [term for term in shapes if term.label == "curve(z0)"]
+    assert np.isfinite(curve.treatment_slopes[0]).all()
+
+
 def test_the_report_draws_the_true_shapes_in_place_of_their_coefficients(tmp_path):
     fit = one_model("flexible(A, crp, year, region)").fit(bent(4000)[0], method="laplace", draws=50, **QUIET)
     result = fit.simulate(simulations=4000, checks=False, **QUIET)
@@ -264,6 +317,6 @@ def test_it_is_refused_where_it_would_be_straight_lines_or_ignore_a_prior():
 
 def test_the_benchmark_reaches_its_table():
     scenario = "straight lines, 50 deaths"
-    rows = pd.DataFrame(benchmark.analyse(scenario, 0, "laplace")).assign(scenario=scenario, method="laplace")
+    rows = pd.DataFrame(benchmark.analyse(scenario, 0, "laplace")).assign(scenario=scenario, cohort=0, method="laplace")
     assert ((rows["estimate"] - rows["truth"]).abs() < 3 * rows["sd"]).all()
-    assert benchmark.tables(rows).count(scenario) == 2
+    assert benchmark.tables(rows).count(scenario) == 3

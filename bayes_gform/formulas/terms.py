@@ -34,6 +34,7 @@ class Term:
     ``levels`` counts those of a site or of a category by itself, with any reference level. ``level_means`` are their
     means of the other terms, which the default prior of many levels depends on. A curve or a pair has its
     ``arguments``, and ``treatment_slopes``: its coefficients in a regression of each treatment on the other terms.
+    It ``bears_on_treatment`` if those are clearly not 0, or if it is a treatment's own shape.
     """
 
     label: str
@@ -44,6 +45,7 @@ class Term:
     level_means: np.ndarray | None = field(default=None, compare=False)
     arguments: tuple[Argument, ...] = field(default=(), compare=False)
     treatment_slopes: tuple[np.ndarray, ...] = field(default=(), compare=False)
+    bears_on_treatment: bool = field(default=False, compare=False)
 
     @property
     def is_shape(self) -> bool:

@@ -73,11 +73,12 @@ def _described_terms(predictor: Predictor, method: str) -> list[dict[str, Any]]:
         if method == "mle" and predictor.role == "coefficient" and term.kind not in ("smooth", "site"):
             prior = "none (maximum likelihood)"
         described.append({"part": predictor.model, "term": term.label, "columns": len(term.columns), "prior": prior})
-    for kind, prior in shapes.IN_WORDS.items():
+    for kind in shapes.WIDTHS:
         alike = [term for term in predictor.terms if term.kind == kind]
         if alike:
             label = f"{len(alike)} {kind}{'s' * (len(alike) > 1)} of flexible()"
             columns = sum(len(term.columns) for term in alike)
+            prior = shapes.in_words(kind, alike)
             described.append({"part": predictor.model, "term": label, "columns": columns, "prior": prior})
     return described
 

@@ -1,13 +1,16 @@
 """The prior on the curves and pairs of ``flexible()``.
 
-Their coefficients are normal about 0. Those of a curve have a standard deviation of its own. Those of a
-pair have the product of its own scale and one that all pairs share, so that a few pairs can be large while most are
-nothing. Each scale is half Student's t, on the scale of the link or in standard deviations of a numeric response.
+Their coefficients are normal about 0. Those of a pair have as their standard deviation the product of its own scale
+and one that all pairs share, so that a few pairs can be large while most are nothing. A few curves have a scale each.
+Many share one as pairs do, or else each would fit some noise, which together draws a risk difference towards 0. Each
+scale is half Student's t, on the scale of the link or in standard deviations of a numeric response.
 
 Shrinking a confounder's shape leaves some of its effect to the treatment, which biases the treatment's own. So the
-prior of each curve and pair is wider in the one direction in which it predicts the treatment.
+prior of each curve and pair is wider in the one direction in which it predicts the treatment. A curve that clearly
+does so shares no scale, and nor does a dose's own.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,18 +18,28 @@ import numpy as np
 from bayes_gform.formulas.terms import Term
 from bayes_gform.priors.builder import SCALE_DF, SLAB_SD, PriorBuilder
 
-CURVE_WIDTH = 0.25
-PAIRS_WIDTH = 0.1
+WIDTHS = {"curve": 0.25, "pair": 0.1}
+MOST_SEPARATE_CURVES = 6
+"""So few say little of a shared scale, which would then only shrink the largest of them."""
 CONFOUNDING_SLOPE = 0.05
 """A shape that predicts the treatment with coefficients of this length has twice the variance in their direction."""
 _LONGEST_SLOPES = 1.0
 
-_NORMAL = "normal(0, a learned spread), wider for a shape that predicts the treatment"
-IN_WORDS = {
-    "curve": f"{_NORMAL}; the spread is half_student_t({SCALE_DF}, {CURVE_WIDTH:g})",
-    "pair": f"{_NORMAL}; the spread is half_student_t({SCALE_DF}, 1) times a shared "
-    f"half_student_t({SCALE_DF}, {PAIRS_WIDTH:g})",
-}
+
+def _sharing(terms: Sequence[Term]) -> list[Term]:
+    """The shapes whose scale has a factor in common with others of their kind."""
+    pairs = [term for term in terms if term.kind == "pair"]
+    curves = [term for term in terms if term.kind == "curve" and not term.bears_on_treatment]
+    return [*curves, *pairs] if len(curves) > MOST_SEPARATE_CURVES else pairs
+
+
+def in_words(kind: str, terms: Sequence[Term]) -> str:
+    """The prior of these terms, which are all of a predictor's curves or all of its pairs."""
+    own = f"half_student_t({SCALE_DF}, {WIDTHS[kind]:g})"
+    shared = f"half_student_t({SCALE_DF}, 1) times a shared {own}"
+    count = len(_sharing(terms))
+    spread = {0: own, len(terms): shared}.get(count, f"{shared} for {count} of them, and {own} for the others")
+    return f"normal(0, a learned spread), wider for a shape that predicts the treatment; the spread is {spread}"
 
 
 def covariance_root(term: Term) -> np.ndarray:
@@ -49,16 +62,17 @@ def covariance_root(term: Term) -> np.ndarray:
 
 def learn_shapes(shapes: Sequence[Term], priors: PriorBuilder, start: int, unit: float) -> None:
     """The terms' coordinates begin at ``start``, and ``unit`` takes them to the response's own scale."""
-    of_pairs = []
+    sharing = _sharing(shapes)
+    members_by_kind = defaultdict[str, list[int]](list)
     for term in shapes:
         members = list(range(start, start + len(term.columns)))
         start += len(members)
-        if term.kind == "curve":
-            priors.learn_scale(f"spread of {term.label}", members, unit, CURVE_WIDTH)
-        else:
+        if term in sharing:
             priors.learn_scale(f"local scale of {term.label}", members, 1.0)
-            of_pairs += members
+            members_by_kind[term.kind] += members
+        else:
+            priors.learn_scale(f"spread of {term.label}", members, unit, WIDTHS[term.kind])
         # Where some rows are predicted perfectly, the slab keeps a scale from running off.
         priors.floor[members] = SLAB_SD**-2
-    if of_pairs:
-        priors.learn_scale("spread of all pairs", of_pairs, unit, PAIRS_WIDTH)
+    for kind, members in members_by_kind.items():
+        priors.learn_scale(f"spread of all {kind}s", members, unit, WIDTHS[kind])

@@ -15,7 +15,7 @@ from bayes_gform.report.view import View
 from bayes_gform.results.parts import FittedModel
 from bayes_gform.study.families import entry_of
 
-_OF_A_SHAPE = re.compile(r"(spread of |local scale of )?(curve|pair)\(|spread of all pairs")
+_OF_A_SHAPE = re.compile(r"(spread of |local scale of )?(curve|pair)\(|spread of all (curves|pairs)")
 _MOST_BANDS = 4
 
 
