@@ -14,7 +14,6 @@ from bayes_gform.diagnostics.verdict import Verdict
 from bayes_gform.estimators.g_formula.compiler.instructions import LANES
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.outcomes import Survival, Tally
-from bayes_gform.estimators.g_formula.runner import Runner
 from bayes_gform.estimators.spacing import spaced
 from bayes_gform.families.base import Family
 from bayes_gform.families.regression import Regression
@@ -110,19 +109,17 @@ def _is_used(graph: RegimeGraph, family: Family) -> Node:
 
 def _broken(source: DrawSource, graph: RegimeGraph, departures: dict[str, Node]) -> list[str]:
     """The models on which some path of this regime departs from the data's ties."""
-    simulator = source.simulator
     problem = graph.problem
     survival = Survival(graph, problem.families)
     tallies = {}
     for name, departs in departures.items():
         seen = graph.as_seen_by(name, departs & _is_used(graph, problem.family(name)))
         tallies[name] = Tally("sum", is_true(seen), survival.before.get(name, ONE))
-    program = simulator.assemble(graph, list(tallies.values()))
-    population = simulator.runners()[0].population
-    runner = Runner(program, population, simulator.timeline.times, problem.cohort.time_name, brief=True)
+    runner = source.simulator.brief_runner(graph, list(tallies.values()))
+    population = runner.population
     paths = -(-_PATHS // population.size)
     blocks = population.blocks(paths)
     blocks = blocks[spaced(np.arange(len(blocks)), _MOST_BLOCKS)]
     draw = replace(source.draw(0), weights=np.array(population.weights))
     sums = runner.run(draw, paths, blocks).sums[0]
-    return [name for name, tally in tallies.items() if sums[:, program.slots[tally]].any()]
+    return [name for name, tally in tallies.items() if sums[:, runner.program.slots[tally]].any()]

@@ -10,7 +10,6 @@ from bayes_gform.diagnostics.positivity.structural import has_no_choice
 from bayes_gform.estimators.g_formula.compiler.instructions import LANES
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.outcomes import WEIGHT, Survival, Tally
-from bayes_gform.estimators.g_formula.runner import Runner
 from bayes_gform.estimators.predictions import first_set_draws
 from bayes_gform.estimators.spacing import spaced
 from bayes_gform.families.binary import Binary
@@ -115,10 +114,10 @@ def simulated_shares(
     """A few thousand paths, spread over a few draws, fix a share to about a percentage point."""
     if not (fractions := _fractions(graph, rare)):
         return {}
-    simulator, cohort = source.simulator, graph.problem.cohort
-    program = simulator.assemble(graph, [EVERYONE, *(tally for pair in fractions.values() for tally in pair)])
-    population = simulator.runners()[0].population
-    runner = Runner(program, population, simulator.timeline.times, cohort.time_name, brief=True)
+    simulator = source.simulator
+    runner = simulator.brief_runner(graph, [EVERYONE, *(tally for pair in fractions.values() for tally in pair)])
+    program = runner.program
+    population = runner.population
     chosen = spaced(first_set_draws(source), _DRAWS)
     paths = -(-_PATHS // (len(chosen) * population.size))
     blocks = population.blocks(paths)

@@ -14,7 +14,7 @@ from bayes_gform.cohort.population import Population
 from bayes_gform.estimators.as_recorded.curves import labelled_by_group, mislabelled
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.outcomes import Survival, Tally, mean_tallies, measure_tally, risk_tallies
-from bayes_gform.estimators.g_formula.runner import Draw, Runner
+from bayes_gform.estimators.g_formula.runner import Draw
 from bayes_gform.estimators.observed.estimator import Key
 from bayes_gform.estimators.observed.trial_rows import follow
 from bayes_gform.estimators.predictions import (
@@ -118,10 +118,11 @@ def shifts_from_leaving(source: DrawSource) -> dict[Key, np.ndarray]:
     tallies = risk_tallies(survival, problem.families)[0] | mean_tallies(survival, problem.families) | totals
     parts = [part for each in tallies.values() for part in (each.pooled.tallies if each.pooled else [each])]
     variants = [{part: replace(part, weight=part.weight * factor) for part in parts} for factor in (seen, ONE)]
-    program = simulator.assemble(graph, [part for variant in variants for part in variant.values()])
-    population, paths = simulator.runners()[0].population, -(-_PATHS // problem.cohort.people)
+    runner = simulator.brief_runner(graph, [part for variant in variants for part in variant.values()])
+    program = runner.program
+    population = runner.population
+    paths = -(-_PATHS // problem.cohort.people)
     draw = Draw(central_coefficients(source), np.array(population.weights), source.draw(0).key)
-    runner = Runner(program, population, timeline.times, problem.cohort.time_name, brief=True)
     run = runner.run(draw, paths, population.blocks(paths))
 
     def curve(tally: Tally, variant: Mapping[Tally, Tally]) -> np.ndarray:

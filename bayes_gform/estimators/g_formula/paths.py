@@ -8,7 +8,6 @@ import pandas as pd
 from bayes_gform.cohort.cohort import decode
 from bayes_gform.estimators.g_formula.draws import DrawSource
 from bayes_gform.estimators.g_formula.outcomes import Survival, Tally
-from bayes_gform.estimators.g_formula.runner import Runner
 from bayes_gform.families.base import Family
 from bayes_gform.families.binary import Binary
 from bayes_gform.families.latent.cause import Cause
@@ -23,14 +22,12 @@ from bayes_gform.study.regime import Strategy
 
 def record(source: DrawSource, graph: RegimeGraph, nodes: list[Node], index: int, paths: int) -> np.ndarray:
     """The nodes' values by path and interval, for one draw. A person's paths are next to one another."""
-    simulator = source.simulator
     tallies = [Tally("record", node) for node in nodes]
-    program = simulator.assemble(graph, tallies)
-    population = simulator.runners(int(source.set_of_draw[index]))[0].population
-    runner = Runner(program, population, simulator.timeline.times, simulator.problem.cohort.time_name, brief=True)
+    runner = source.simulator.brief_runner(graph, tallies, int(source.set_of_draw[index]))
+    population = runner.population
     draw = replace(source.draw(index), weights=np.ones(population.size))
     records = runner.run(draw, paths, population.blocks(paths)).records
-    return records[[program.slots[tally] for tally in tallies]]
+    return records[[runner.program.slots[tally] for tally in tallies]]
 
 
 def _chance_in_turn(survival: Survival, family: Family) -> Node:

@@ -112,6 +112,12 @@ class Simulator(Estimands):
         starts = self.starts_in(cohort)
         return [Runner(plan.program, starts, self.timeline.times, cohort.time_name) for plan in self.plans]
 
+    def brief_runner(self, graph: RegimeGraph, tallies: Sequence[Tally], imputed_set: int = 0) -> Runner:
+        """For tallies that are not the study's own, on so few paths that the code is better compiled quickly."""
+        program = self.assemble(graph, tallies)
+        population = self.runners(imputed_set)[0].population
+        return Runner(program, population, self.timeline.times, self.problem.cohort.time_name, brief=True)
+
     def runners(self, imputed_set: int = 0) -> list[Runner]:
         if self.population.is_elsewhere:
             # Only the cohort is imputed, so another table's people are the same in every set.
