@@ -1,6 +1,7 @@
 """What the validation studies share: resumable runs over many cohorts, and tables with Monte Carlo errors."""
 
 import argparse
+import importlib
 import json
 import sys
 import tempfile
@@ -36,6 +37,7 @@ def parser(name: str, description: str | None, cohorts: int) -> argparse.Argumen
 
 def replicate(analyse: Callable[..., list[Row]], tasks: Sequence[Row], results: Path, jobs: int) -> pd.DataFrame:
     """The rows of ``analyse(**task)`` for each task, beside its keys. Tasks found in ``results`` are not rerun."""
+    analyse = _importable(analyse)
     finished = _read(results)
     left = [task for task in tasks if _key(task) not in finished]
     results.parent.mkdir(parents=True, exist_ok=True)
@@ -48,6 +50,14 @@ def replicate(analyse: Callable[..., list[Row]], tasks: Sequence[Row], results: 
     seconds = sum(entry["cpu_seconds"] for entry in entries)
     print(f"{len(left):,} of {len(tasks):,} run now; {seconds:,.0f} CPU seconds in all; see {results}", file=sys.stderr)
     return pd.DataFrame([entry["task"] | row for entry in entries for row in entry["rows"]])
+
+
+def _importable(function: Callable[..., list[Row]]) -> Callable[..., list[Row]]:
+    """From ``__main__``, workers would get a copy of all that it uses, and a cached property cannot be copied."""
+    spec = sys.modules["__main__"].__spec__
+    if function.__module__ != "__main__" or spec is None:
+        return function
+    return getattr(importlib.import_module(spec.name), function.__name__)
 
 
 def _key(task: Row) -> str:
