@@ -89,11 +89,11 @@ def agreement(rows: pd.DataFrame) -> Row:
 
 
 def tables(rows: pd.DataFrame) -> str:
-    by_laplace = rows[rows["method"] == "laplace"]
-    by_terms = by_laplace.groupby(["scenario", "terms"], sort=False)
+    by_terms = rows[rows["method"] == "laplace"].groupby(["scenario", "terms"], sort=False)
+    by_method = rows[rows["method"] != "nuts"].groupby(["scenario", "method"], sort=False)
     sections = [
         [{"scenario": key[0], "terms": key[1]} | performance(group) for key, group in by_terms],
-        [{"scenario": key} | added_bias(group) for key, group in by_laplace.groupby("scenario", sort=False)],
+        [{"scenario": key[0], "method": key[1]} | added_bias(group) for key, group in by_method],
     ]
     if (rows["method"] == "nuts").any():
         by_scenario = rows[rows["terms"] == FLEXIBLE].groupby("scenario", sort=False)
@@ -105,10 +105,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser("flexible", __doc__, cohorts=200)
     options.add_argument("--scenarios", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS), help="to run")
     options.add_argument("--nuts", type=int, default=20, help="the first cohorts, which NUTS fits too")
+    options.add_argument("--map", action="store_true", help="fit by map too, which leaves out the doubt about shapes")
     given = options.parse_args(arguments)
+    counts = {"laplace": given.cohorts, "map": given.cohorts * given.map, "nuts": min(given.nuts, given.cohorts)}
     tasks = [
         {"scenario": scenario, "cohort": cohort, "method": method}
-        for method, count in (("laplace", given.cohorts), ("nuts", min(given.nuts, given.cohorts)))
+        for method, count in counts.items()
         for cohort in range(count)
         for scenario in given.scenarios
     ]
