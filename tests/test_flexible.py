@@ -198,7 +198,8 @@ def lasting(kind, people=500, seed=0):
 
 def with_many_numbers(kind, treatment="A", **keys):
     numbers = ", ".join(f"z{number}" for number in range(14))
-    study = one_model(f"flexible({treatment}, {numbers})", family="normal", first="modelled", **keys)
+    first = {"first": "modelled"}
+    study = one_model(f"flexible({treatment}, {numbers})", family="normal", **(keys if "at" in keys else first | keys))
     if kind == "baseline":
         return study
     of_treatment = {"formula": "A ~ z0", "family": "normal" if kind == "dose" else "binary"}
@@ -215,11 +216,48 @@ def test_a_treatment_that_lasts_does_not_pass_chance_pairs_off_as_confounders(ki
 
 @pytest.mark.parametrize("kind", ["switching", "absorbing", "dose"])
 def test_many_curves_share_a_scale_but_a_confounder_keeps_its_own(kind):
-    _, block = blocks_of(with_many_numbers(kind), lasting(kind))
+    block = blocks_of(with_many_numbers(kind), lasting(kind))[-1]
     scales = block.prior.shrinkage.labels
     assert {"spread of curve(z0)", "spread of all curves"} <= set(scales)
     assert "local scale of curve(A)" not in scales
     assert sum(label.startswith("local scale of curve") for label in scales) >= 9
+
+
+def test_a_baseline_treatment_says_no_more_for_being_on_every_row():
+    frame = lasting("baseline")
+    study = with_many_numbers("baseline")
+    repeated, once = (shapes_in(study, each)[0] for each in (frame, frame[frame["t"] == 0]))
+    assert np.linalg.norm(repeated.treatment_slopes) == pytest.approx(np.linalg.norm(once.treatment_slopes), rel=0.1)
+    assert "spread of all curves" in blocks_of(study, frame)[0].prior.shrinkage.labels
+
+
+@pytest.mark.parametrize("change", ["rounding", "one cell", "ramp", "drift"])
+@pytest.mark.parametrize("at_end", [False, True])
+def test_a_dose_that_was_chosen_at_first_keeps_its_confounders_however_it_moves_later(change, at_end):
+    frame = lasting("dose").sort_values(["id", "t"], ignore_index=True)
+    first = frame.groupby("id")["A"].transform("first")
+    frame["A"] = {
+        "rounding": first * (frame["t"] + 1) / (frame["t"] + 1),
+        "one cell": first + 0.1 * (frame.index == 3),
+        "ramp": first + frame["t"],
+        "drift": first + np.random.default_rng(0).normal(0, 0.1, len(frame)),
+    }[change]
+    shapes = shapes_in(with_many_numbers("dose", **({"at": "end"} if at_end else {})), frame)
+    assert {"curve(z0)", "pair(z1, z2)"} <= {term.label for term in shapes if term.bears_on_treatment}
+
+
+def test_an_outcome_at_the_end_keeps_the_confounders_of_an_earlier_decision():
+    frame = lasting("baseline").sort_values(["id", "t"], ignore_index=True)
+    switches = pd.Series(np.random.default_rng(0).random(len(frame)) < 0.03).groupby(frame["id"]).cumsum()
+    frame["A"] = (frame["A"] + switches) % 2
+    assert "pair(z1, z2)" in [term.label for term in shapes_in(with_many_numbers("switching", at="end"), frame)]
+
+
+def test_the_coding_of_two_treatments_changes_no_prior():
+    frame = lasting("switching", people=200)
+    study = with_many_numbers("dose").replace(regimes=ARMS[:1])
+    plain, recoded = (shapes_in(study, each) for each in (frame, frame.assign(A=frame["A"] * 50)))
+    assert recoded[0].treatment_slopes[0] == pytest.approx(plain[0].treatment_slopes[0], abs=1e-6)
 
 
 def test_a_last_dose_of_nothing_may_have_no_logarithm():

@@ -90,7 +90,7 @@ def _of_products(factors: np.ndarray, slopes: np.ndarray, person: np.ndarray) ->
 
         log Bayes factor = (U^2 / V - U^2 / W - log(W / V)) / 2.
 
-    V is H for independent rows. A baseline treatment repeats on all of a person's, so V sums people's squared scores.
+    V is H for independent rows. A person's may be more alike than modelled, so V sums people's squared scores.
     """
     weighted = factors * slopes
     scores = weighted @ factors.T

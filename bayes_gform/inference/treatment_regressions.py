@@ -23,18 +23,22 @@ from bayes_gform.study.spec import StudySpec
 
 _MOST_TREATMENT_COLUMNS = 3
 _CLEAR_EVIDENCE = 2.0
-"""Akaike's price for a parameter. The coefficients are shrunk, so chance seldom reaches it."""
+"""Akaike's price for a parameter. Chance takes a curve in five or ten past it, which is then only shrunk less."""
+_LEAST_SHARE_OF_SPREAD = 0.01
+"""A part of a dose that varies less than this, as by rounding, confounds nothing."""
 
 
 def with_treatment_slopes(setting: Setting, study: StudySpec) -> tuple[Term, ...]:
     """The model's terms, where each curve and pair has its coefficients in the treatments' regressions, at the mode.
 
-    With V their posterior covariance, coefficients g clearly predict the treatment if g' V^-1 g is over 2.
+    With V their posterior covariance, coefficients g clearly predict the treatment if g' V^-1 g is over 2. With m
+    regressions, chance has m tries, so it must be over 2 + 2 log m.
     """
     treatments = treatments_of(study)
     slopes: dict[Term, list[np.ndarray]] = {term: [] for term in setting.terms if term.is_shape}
     bearing = {term for term in slopes if _reads_only(term.columns[0], treatments)}
-    for regression, _ in treatment_regressions(setting, study):
+    regressions = treatment_regressions(setting, study)
+    for regression, _ in regressions:
         location = regression.predictors[0]
         shapes = [term for term in location.terms if term.is_shape]
         if not shapes:
@@ -47,7 +51,8 @@ def with_treatment_slopes(setting: Setting, study: StudySpec) -> tuple[Term, ...
             start = location.columns.index(term.columns[0])
             part = slice(start, start + len(term.columns))
             slopes[term].append(coefficients[part])
-            if mode.x[part] @ np.linalg.solve(covariance[part, part], mode.x[part]) > _CLEAR_EVIDENCE:
+            evidence = mode.x[part] @ np.linalg.solve(covariance[part, part], mode.x[part])
+            if evidence > _CLEAR_EVIDENCE + 2 * np.log(len(regressions)):
                 bearing.add(term)
     return tuple(
         replace(term, treatment_slopes=tuple(slopes.get(term, ())), bears_on_treatment=term in bearing)
@@ -60,12 +65,11 @@ def treatment_regressions(setting: Setting, study: StudySpec) -> list[tuple[Regr
     treatments = treatments_of(study)
     lines = [term for term in setting.terms if term.kind == "plain"]
     columns = [column for term in lines for column in term.columns if _reads_only(column, treatments)]
-    regressions = []
-    for column in columns[:_MOST_TREATMENT_COLUMNS]:
-        values = setting.observed(column.node)
-        if np.ptp(values) > 0:
-            regressions.append((_on_other_terms(column, values, setting), set(variables(column.node))))
-    return regressions
+    return [
+        (regression, set(variables(column.node)))
+        for column in columns[:_MOST_TREATMENT_COLUMNS]
+        for regression in _regressions_of(column, setting)
+    ]
 
 
 def _reads_only(column: Column, treatments: set[str]) -> bool:
@@ -73,34 +77,64 @@ def _reads_only(column: Column, treatments: set[str]) -> bool:
     return bool(names) and names <= treatments
 
 
-def _on_other_terms(column: Column, values: np.ndarray, setting: Setting) -> Regression:
-    """Logistic for a flag. Otherwise it is linear, in standard deviations or in typical changes if those are less."""
-    last = lag(column.node, np.nan)
-    changes = values - setting.observed(last)
-    changes = changes[np.isfinite(changes)]
-    mean = float(values.mean())
-    unit = float(values.std())
-    past: tuple[Term, ...] = ()
-    if changes.any():
-        # Without its past, a decision that lasts would count anew on every row, and chance would pass for a shape.
-        past = _terms_for(last, mean)
-        unit = min(unit, float(np.sqrt(np.mean(changes**2))))
-    others = [term for term in setting.terms if _is_free_of(term, column.node)]
-    location = Predictor(column.label, column.label, (INTERCEPT, *past, *others))
+def _regressions_of(column: Column, setting: Setting) -> list[Regression]:
+    """Logistic for two values, and linear for more.
+
+    Each row after a person's first is taken given the last. Otherwise a decision that lasts would count anew on every
+    row, and chance would pass for a shape. Only fitted rows count as the past: one that the model never sees may hold
+    the very decision that is confounded.
+    """
+    distinct = np.unique(setting.observed(column.node))
+    if len(distinct) < 2:
+        return []
+    value = column.node > float(distinct.mean()) if len(distinct) == 2 else column.node
+    fitted = is_true(setting.model_rows.fitted)
+    last = lag(where(fitted, value, np.nan), np.nan)
+    others = tuple(term for term in setting.terms if _is_free_of(term, column.node))
+    if len(distinct) == 2:
+        return [_of_a_flag(column.label, value, last, others, setting)]
+    return _of_a_dose(column.label, value, last, others, setting)
+
+
+def _of_a_flag(label: str, flag: Node, last: Node, others: tuple[Term, ...], setting: Setting) -> Regression:
+    """One regression serves all rows, since those on which the flag seldom changes weigh little in it."""
+    has_last = ~apply("missing", last)
     rows = setting.model_rows.fitted
-    if np.isin(values, (0, 1)).all():
-        return Regression(column.label, Bernoulli(), (location,), rows, (column.node,))
-    standardised = (column.node - mean) * (1 / unit)
+    flags = setting.observed(flag)
+    if (setting.observed(last) == 1 - flags).any():
+        past = _line("last value", where(has_last, last, float(flags.mean()))), _line("has a last value", has_last)
+        others = (*past, *others)
+    else:
+        rows = rows & ~has_last
+    return Regression(label, Bernoulli(), (Predictor(label, label, (INTERCEPT, *others)),), rows, (flag,))
+
+
+def _of_a_dose(label: str, dose: Node, last: Node, others: tuple[Term, ...], setting: Setting) -> list[Regression]:
+    """One regression for first doses, and one for what is new in later ones, which may be on a far smaller scale."""
+    doses = setting.observed(dose)
+    lasts = setting.observed(last)
+    is_later = ~np.isnan(lasts)
+    is_first = apply("missing", last)
+    parts = [(dose, is_first)]
+    if is_later.any():
+        deviations = lasts[is_later] - lasts[is_later].mean()
+        (persistence,) = np.linalg.lstsq(deviations[:, None], doses[is_later] - doses[is_later].mean())[0]
+        parts.append((dose - last * float(persistence), ~is_first))
     sigma = Term("sigma", "scalar", (Column("sigma", ONE),))
-    scale = Predictor("sigma", column.label, (sigma,), link="log", role="nuisance", scalar_priors=(lognormal(1, 2),))
-    return Regression(column.label, Gaussian(), (location, scale), rows, (standardised,))
+    scale = Predictor("sigma", label, (sigma,), link="log", role="nuisance", scalar_priors=(lognormal(1, 2),))
+    predictors = Predictor(label, label, (INTERCEPT, *others)), scale
+    regressions = []
+    for response, rows in parts:
+        values = setting.observed(response)[setting.observed(rows) == 1]
+        if values.std() > _LEAST_SHARE_OF_SPREAD * doses.std():
+            standardised = (response - float(values.mean())) * float(1 / values.std())
+            fitted = setting.model_rows.fitted & rows
+            regressions.append(Regression(label, Gaussian(), predictors, fitted, (standardised,)))
+    return regressions
 
 
-def _terms_for(last: Node, mean: float) -> tuple[Term, ...]:
-    """The last value, and an intercept for the rows where it is missing, or is the log of a dose of 0."""
-    is_known = is_true(apply("abs", last) < np.inf)
-    nodes = {"last value": where(is_known, last, mean), "has a last value": is_known}
-    return tuple(Term(label, "plain", (Column(label, node),)) for label, node in nodes.items())
+def _line(label: str, node: Node) -> Term:
+    return Term(label, "plain", (Column(label, node),))
 
 
 def _is_free_of(term: Term, treatment: Node) -> bool:

@@ -38,7 +38,8 @@ def in_words(kind: str, terms: Sequence[Term]) -> str:
     own = f"half_student_t({SCALE_DF}, {WIDTHS[kind]:g})"
     shared = f"half_student_t({SCALE_DF}, 1) times a shared {own}"
     count = len(_sharing(terms))
-    spread = {0: own, len(terms): shared}.get(count, f"{shared} for {count} of them, and {own} for the others")
+    mixed = f"{shared}, or {own} where a curve is a treatment's or predicts one"
+    spread = {0: own, len(terms): shared}.get(count, mixed)
     return f"normal(0, a learned spread), wider for a shape that predicts the treatment; the spread is {spread}"
 
 
