@@ -37,9 +37,9 @@ def difference(study, frame, method="laplace"):
     return effect(fit.simulate(simulations=len(frame), **PLAIN))
 
 
-def assert_only_straight_lines_are_biased(frame, model=None, **keys):
-    flexible = difference(study_of(FLEXIBLE, model, **keys), frame)
-    straight = difference(study_of(STRAIGHT, model, **keys), frame, "map")
+def assert_only_straight_lines_are_biased(frame, **keys):
+    flexible = difference(study_of(FLEXIBLE, **keys), frame)
+    straight = difference(study_of(STRAIGHT, **keys), frame, "map")
     assert abs(flexible["estimate"]) < 3 * flexible["sd"]
     assert straight["estimate"] > 4 * flexible["sd"]
 

@@ -64,6 +64,11 @@ class Guard:
 INTERCEPT = Term("Intercept", "intercept", (Column("Intercept", ONE),))
 
 
+def plain_term(label: str, node: Node) -> Term:
+    """A term of one column, which has the same label."""
+    return Term(label, "plain", (Column(label, node),))
+
+
 def curve_term(argument: Argument) -> Term:
     return _shape("curve", list(argument.curve), (argument,))
 

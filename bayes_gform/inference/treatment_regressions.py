@@ -13,7 +13,7 @@ from bayes_gform.families.binary import Bernoulli
 from bayes_gform.families.normal import Gaussian
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import ONE, Node, apply, is_true, lag, variables, where
-from bayes_gform.formulas.terms import INTERCEPT, Column, Term
+from bayes_gform.formulas.terms import INTERCEPT, Column, Term, plain_term
 from bayes_gform.inference.blocks import build_blocks
 from bayes_gform.inference.mode import find_mode
 from bayes_gform.inference.newton import positive_definite
@@ -102,8 +102,8 @@ def _of_a_flag(label: str, flag: Node, last: Node, others: tuple[Term, ...], set
     rows = setting.model_rows.fitted
     flags = setting.observed(flag)
     if (setting.observed(last) == 1 - flags).any():
-        past = _line("last value", where(has_last, last, float(flags.mean()))), _line("has a last value", has_last)
-        others = (*past, *others)
+        filled = where(has_last, last, float(flags.mean()))
+        others = (plain_term("last value", filled), plain_term("has a last value", has_last), *others)
     else:
         rows = rows & ~has_last
     return Regression(label, Bernoulli(), (Predictor(label, label, (INTERCEPT, *others)),), rows, (flag,))
@@ -131,10 +131,6 @@ def _of_a_dose(label: str, dose: Node, last: Node, others: tuple[Term, ...], set
             fitted = setting.model_rows.fitted & rows
             regressions.append(Regression(label, Gaussian(), predictors, fitted, (standardised,)))
     return regressions
-
-
-def _line(label: str, node: Node) -> Term:
-    return Term(label, "plain", (Column(label, node),))
 
 
 def _is_free_of(term: Term, treatment: Node) -> bool:

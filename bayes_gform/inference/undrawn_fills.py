@@ -8,7 +8,7 @@ from bayes_gform.cohort.cohort import Cohort
 from bayes_gform.cohort.defaults.fills import lagged_names
 from bayes_gform.cohort.required_columns import trees_of_model
 from bayes_gform.formulas.nodes import ONE, ZERO, Node, lag, variables, walk
-from bayes_gform.formulas.terms import Column, Term
+from bayes_gform.formulas.terms import Column, Term, plain_term
 from bayes_gform.study.kinds import treatments_of
 from bayes_gform.study.spec import StudySpec
 
@@ -55,7 +55,7 @@ def own_intercepts(
             is_filled = lag(is_filled, ONE)
         if not _is_spanned(cohort, is_filled, columns, strata, chosen):
             label = "first interval" if depth == 1 else f"first {depth} intervals"
-            added.append(Term(label, "plain", (Column(label, is_filled),)))
+            added.append(plain_term(label, is_filled))
             columns.append(is_filled)
     return added
 

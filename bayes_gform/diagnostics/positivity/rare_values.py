@@ -19,7 +19,7 @@ from bayes_gform.families.hurdle import Hurdle
 from bayes_gform.families.ordinal import Ordinal
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import FIRST, ONE, ZERO, Node, apply, combine, is_true, lag, var, variables, where
-from bayes_gform.formulas.terms import INTERCEPT, Column, Term
+from bayes_gform.formulas.terms import INTERCEPT, plain_term
 from bayes_gform.formulas.value import Value
 from bayes_gform.inference.problem import Problem
 from bayes_gform.learners.learned import Learned
@@ -161,7 +161,7 @@ class RareValues:
             return [], _least_squares([columns[at] for at in kept], design[kept], observed)
         if len(codes := np.unique(observed).tolist()) == 1:
             return codes, [ONE]
-        terms = (INTERCEPT, *(Term(str(at), "plain", (Column(str(at), columns[at]),)) for at in kept))
+        terms = (INTERCEPT, *(plain_term(str(at), columns[at]) for at in kept))
         predictors = tuple(Predictor(f"<first {code}>", self.name, terms) for code in codes[1:])
         regression = Regression(self.name, multinomial(len(codes)), predictors, among, (index_of(x, codes),))
         slopes = rough_fit(regression, cohort)

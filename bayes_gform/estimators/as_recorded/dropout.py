@@ -27,7 +27,7 @@ from bayes_gform.estimators.predictions import (
 from bayes_gform.families.binary import Bernoulli
 from bayes_gform.families.regression import Regression
 from bayes_gform.formulas.nodes import ONE, START, STEP, Node, apply, is_true, var, where
-from bayes_gform.formulas.terms import INTERCEPT, Column, Term
+from bayes_gform.formulas.terms import INTERCEPT, plain_term
 from bayes_gform.inference.problem import Problem
 from bayes_gform.priors.predictor import Predictor
 from bayes_gform.regimes.regime_graph import RegimeGraph
@@ -96,7 +96,7 @@ def _fit_leaving(problem: Problem, name: str, exits: np.ndarray, rows: Node, *mo
         )
     )
     known = np.isfinite(cohort.history.matrix(nodes, np.flatnonzero(cohort.history.holds(rows)))).all(axis=1)
-    slopes = (Term(str(at), "plain", (Column(str(at), nodes[at]),)) for at in np.flatnonzero(known))
+    slopes = (plain_term(str(at), nodes[at]) for at in np.flatnonzero(known))
     predictor = Predictor(name, name, (INTERCEPT, *slopes))
     regression = Regression(name, Bernoulli(), (predictor,), rows, (var(name),))
     return apply("expit", with_coefficients(predictor.node, rough_fit(regression, cohort)))
